@@ -1,39 +1,97 @@
-"""From a name or a path to a matrix."""
+"""From a name or a path to a matrix, its right-hand side and its start."""
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.io
-from scipy.sparse import csr_array, issparse
+from scipy import sparse
 
 from qterm.errors import InputError
+from qterm.problems import collection
+from qterm.problems.files import Source
+from qterm.problems.problem import Vector
+
+ARCHIVE = "archive"
+RHS_NAMES, X0_NAMES = ("b", "rhs"), ("guess", "x0")
 
 
-class MatrixUnavailable(InputError):
-    """The collection has this matrix, but it cannot be had now."""
+def load_matrix(
+    name_or_path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    mirror: bool = False,
+    decimal: str | None = None,
+) -> sparse.csr_array:
+    """Read a matrix from a file, or get it from the SuiteSparse Matrix Collection.
+
+    A name ("bcsstk14" or "HB/bcsstk14") is looked for in the folder QTERM_MATRIX_DIR, then in
+    the cache, and is then downloaded. A file's format is told from its content.
+
+    `variable` picks one of several arrays in a file. `mirror` completes a matrix of which one
+    triangle is stored. `decimal` is "point" or "comma", for text in which 1,234 could mean either.
+
+    The result is float64 CSR with sorted indices and no stored zeros. A file that is damaged or
+    ambiguous raises InputError. Whether the matrix can be solved is checked by `solve`.
+    """
+    check_decimal(decimal)
+    return read_matrix(locate(name_or_path), variable, mirror, decimal)
 
 
-def load_matrix(name_or_path: str | os.PathLike[str]) -> csr_array:
-    """Read a .mtx or .mat file, given by its path or by its name in QTERM_MATRIX_DIR."""
-    folder, name = Path(os.environ.get("QTERM_MATRIX_DIR", ".")), Path(name_or_path).name
-    places = (Path(name_or_path), folder / f"{name}.mtx", folder / f"{name}.mat")
-    path = next((place for place in places if place.is_file()), None)
-    if path is None:
-        raise MatrixUnavailable(f"{name_or_path} is not a file, and is not in QTERM_MATRIX_DIR.")
-    if path.suffix == ".mat":
-        variables = scipy.io.loadmat(path, simplify_cells=True)
-        found = next(filter(issparse, variables.get("Problem", variables).values()))
-    else:
-        found = scipy.io.mmread(path)
-    matrix = csr_array(found, dtype=np.float64)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
+def check_decimal(decimal: str | None) -> None:
+    if decimal not in (None, "point", "comma"):
+        raise InputError(f"decimal must be point or comma, not {decimal!r}.")
 
 
-def read_system(source: str | Path, *options: Any) -> tuple[csr_array, Any, Any]:
-    if any(options):
-        raise InputError("Only the matrix itself can be read, with no options.")
-    return load_matrix(source), None, None
+def locate(name_or_path: str | os.PathLike[str]) -> Source:
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError(f"Expected a matrix's name or path, not {type(name_or_path).__name__}.")
+    if (
+        isinstance(name_or_path, str)
+        and collection.is_name(name_or_path)
+        and not os.path.isfile(name_or_path)
+    ):
+        return collection.find(name_or_path)
+    return Source.read(Path(name_or_path))
+
+
+def read_matrix(
+    source: Source, variable: str | None, mirror: bool, decimal: str | None
+) -> sparse.csr_array:
+    matrix = source.matrix(variable, decimal)
+    if not mirror or matrix.shape[0] != matrix.shape[1]:
+        return matrix
+    lower, upper = sparse.tril(matrix, -1), sparse.triu(matrix, 1)
+    if lower.nnz and upper.nnz:  # nothing is missing, and `solve` judges the symmetry
+        return matrix
+    return sparse.csr_array(matrix + (lower + upper).T)
+
+
+def read_rhs(
+    source: Source, n: int, rhs: str | None, column: int | None, decimal: str | None
+) -> Vector | None:
+    """None stands for b = Ax* with a random x*."""
+    return None if rhs is None else _vector(source, n, rhs, RHS_NAMES, column, decimal)
+
+
+def read_x0(source: Source, n: int, x0: str, decimal: str | None) -> Vector | None:
+    """None stands for a random start."""
+    if x0 == "random":
+        return None
+    return np.zeros(n) if x0 in ("zero", "0") else _vector(source, n, x0, X0_NAMES, None, decimal)
+
+
+def _vector(
+    source: Source,
+    n: int,
+    where: str,
+    usual_names: tuple[str, ...],
+    column: int | None,
+    decimal: str | None,
+) -> Vector:
+    """`where` is a file or "archive", and may end in a colon and the name of an array."""
+    file, _, name = where.rpartition(":")
+    if file != ARCHIVE and not os.path.isfile(os.path.expanduser(file)):
+        file, name = where, ""
+    if file == ARCHIVE:
+        return source.vector(n, name or usual_names, column, decimal)
+    return Source.read(Path(file)).vector(n, name or None, column, decimal)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qterm.errors import InputError
-from qterm.problems.loading import read_system
+from qterm.problems.loading import check_decimal, locate, read_matrix, read_rhs, read_x0
 from qterm.problems.poisson import poisson
 from qterm.problems.problem import MatrixProblem, Problem, SpectrumProblem
 from qterm.problems.shell import shell
@@ -85,13 +85,15 @@ class _Stored:
     def __post_init__(self) -> None:
         if self.rhs_column is not None and (self.rhs is None or self.rhs_column < 1):
             raise InputError("problem.rhs_column counts from 1, and needs problem.rhs.")
-        if self.decimal not in (None, "point", "comma"):
-            raise InputError(f"problem.decimal must be point or comma, not {self.decimal!r}.")
+        check_decimal(self.decimal)
 
-    def _load(self, source: str | Path, variable: str | None = None) -> Problem:
-        A, b, x0 = read_system(
-            source, variable, self.mirror, self.decimal, self.rhs, self.rhs_column, self.x0
-        )
+    def _load(self, name_or_path: str | Path, variable: str | None = None) -> Problem:
+        source = locate(name_or_path)
+        A = read_matrix(source, variable, self.mirror, self.decimal)
+        b = read_rhs(source, A.shape[0], self.rhs, self.rhs_column, self.decimal)
+        # The tolerance is relative to the first gradient, which a random start would inflate.
+        start = self.x0 or ("random" if b is None else "zero")
+        x0 = read_x0(source, A.shape[1], start, self.decimal)
         content = hashlib.sha256(repr((A.shape, b is None, x0 is None)).encode())
         for array in (A.indptr, A.indices, A.data, b, x0):
             if array is not None:

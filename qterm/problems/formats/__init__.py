@@ -1,0 +1,1 @@
+"""Readers for matrix files. `detect.contents` picks one by what the bytes hold."""

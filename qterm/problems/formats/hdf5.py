@@ -1,0 +1,68 @@
+"""MATLAB's version 7.3, which is HDF5."""
+
+import io
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qterm.problems.formats.base import (
+    Array,
+    Contents,
+    Item,
+    check_shape,
+    complex_error,
+    library_errors,
+)
+from qterm.problems.formats.entries import from_columns
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
+KIND = "MATLAB v7.3 (HDF5) file"
+
+
+def recognises(data: bytes) -> bool:
+    return data.startswith((SIGNATURE, b"MATLAB 7.3")) or data.startswith(SIGNATURE, 512)
+
+
+def contents(data: bytes) -> Contents:
+    import h5py
+
+    found: Contents = {}
+
+    def visit(path: str, node: Any) -> None:
+        kind = np.bytes_(node.attrs.get("MATLAB_class", b""))
+        if path.startswith("#") or "MATLAB_empty" in node.attrs:
+            return
+        if "MATLAB_sparse" in node.attrs:
+            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+            read = partial(_sparse, node, shape)
+        elif isinstance(node, h5py.Dataset) and kind.startswith(NUMERIC):
+            shape, read = node.shape[::-1], partial(_dense, node)
+        else:
+            return
+        found[path.replace("/", ".")] = Item(read, shape, main=path == "Problem/A")
+
+    with library_errors(KIND):
+        h5py.File(io.BytesIO(data), "r").visititems(visit)
+    return found
+
+
+def _dense(dataset: Any) -> Array:
+    """MATLAB stores by columns, so HDF5 sees the transpose."""
+    with library_errors(KIND):
+        if dataset.external or dataset.is_virtual:
+            raise ValueError("its values are in another file")
+        check_shape(dataset.shape, dataset.size)
+        if dataset.dtype.names:
+            raise complex_error()
+        return np.asarray(dataset[()]).T
+
+
+def _sparse(group: Any, shape: tuple[int, int]) -> Array:
+    with library_errors(KIND):
+        # A matrix of zeros has only its column pointers.
+        parts = (
+            _dense(group[key]) if key in group else np.zeros(0, int) for key in ("jc", "ir", "data")
+        )
+        return from_columns(shape, *(part.ravel() for part in parts))

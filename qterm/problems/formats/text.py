@@ -1,0 +1,123 @@
+"""From the bytes of a text file to numbered lines, and from lines to cells."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+
+from qterm.errors import InputError
+
+Line = tuple[int, str]
+Row = tuple[int, list[str]]
+
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is a prefix of this one
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+WHITESPACE = " "
+_COMMENT = re.compile(r"""(?:^["']?|\s)(?:[%#!](?![A-Z/0-9]+[!?]|N/A|##)|//).*""")
+_FILLER = " \t,;|\"'\u00a0\u200b\ufeff"
+_RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fortran's 1.0E+00-2.0E+00
+_GROUPED = re.compile(r"[-+−(]?\d{1,3}( \d{3})+([.,]\d*)?\)?")
+
+
+def encoding_of(head: bytes) -> str | None:
+    """The wide encoding that the first bytes show, if any."""
+    for mark, encoding in MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:64:2], head[1:64:2]
+    if all(even) and odd and not any(odd):
+        return "utf-16-le"
+    if all(odd) and odd and not any(even):
+        return "utf-16-be"
+    return None
+
+
+def is_binary(head: bytes) -> bool:
+    return b"\0" in head[:512] and encoding_of(head) is None
+
+
+def normalise(data: bytes) -> bytes:
+    """The text with no wide encoding or byte-order mark, and with \\n at the end of each line."""
+    if encoding := encoding_of(data):
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeError as error:
+            raise InputError(f"this {encoding} text is damaged or cut off ({error}).") from error
+    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end-of-file mark
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data
+
+
+def lines_of(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
+    """Each line from `offset` on: its number, its text, and where the next one begins."""
+    number = data.count(b"\n", 0, offset)
+    while offset < len(data):
+        end = data.find(b"\n", offset) + 1 or len(data)
+        number += 1
+        raw = data[offset:end].removesuffix(b"\n")
+        try:
+            text = raw.decode()
+        except UnicodeError:  # numbers are spelled alike in the legacy code pages
+            text = raw.decode("cp1252", "replace")
+        yield number, text, end
+        offset = end
+
+
+def content_lines(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
+    """As `lines_of`, without comments, blank lines and a spreadsheet's empty rows."""
+    for number, text, end in lines_of(data, offset):
+        if "%" in text or "#" in text or "!" in text or "//" in text:
+            text = _COMMENT.sub("", text)
+        if text.strip(_FILLER).strip():
+            yield number, text, end
+
+
+def separator_of(lines: list[Line], decimal: str | None) -> str:
+    """What separates the cells. A comma does so only where it cannot be a decimal mark."""
+    texts = [re.sub(r'"[^"]*"', "0", text).strip(" ") for _, text in lines[:100] + lines[-100:]]
+    # Titles and headings may hold any punctuation, so the lines that end in a number decide.
+    texts = [text for text in texts if not re.search(r"[^\W\d_]{2}", text[-12:])] or texts
+    texts = [text for text in texts if not re.search(r"[^\W\d_]{2}", text)] or texts
+    for separator in ";|":
+        if any(separator in text.rstrip(separator) for text in texts):
+            return separator
+    if all("\t" in text for text in texts):
+        cells = (cell.strip() for text in texts for cell in text.split("\t"))
+        if all(" " not in cell or _GROUPED.fullmatch(cell) or cell[0].isalpha() for cell in cells):
+            return "\t"
+    if not any("," in text for text in texts):
+        return WHITESPACE
+    if any(re.search(r",[\s,]|\s,|,[-+]|^,|,$", text) for text in texts):
+        return ","
+    if any(re.search(r"[\d.][ \t]+[-+−(\d.]", text) for text in texts):
+        return WHITESPACE
+    commas = {text.count(",") for text in texts}
+    if max(commas) > 1:
+        return ","
+    plain = not any("." in text for text in texts)
+    return WHITESPACE if decimal == "comma" or (plain and 0 in commas) else ","
+
+
+def split(lines: list[Line], separator: str) -> list[Row]:
+    """The cells of each line, trimmed, and without the empty ones at the end."""
+    rows = []
+    for number, text in lines:
+        if separator == WHITESPACE:
+            # Not str.split: a no-break space groups thousands, and separates nothing.
+            cells = re.findall(r"[^ \t\f\v]+", _RUN_TOGETHER.sub(" ", text).rstrip(_FILLER))
+        else:
+            try:
+                cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+            except csv.Error as error:
+                raise InputError(f"line {number} cannot be split into cells ({error}).") from error
+        cells = [cell.strip().strip("\"'\u200b\ufeff").strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append((number, cells))
+    return rows
