@@ -1,0 +1,1 @@
+"""Tables and plots of a sweep, from the store alone."""

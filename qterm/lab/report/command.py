@@ -1,0 +1,97 @@
+"""The `qterm report` command."""
+
+import argparse
+from datetime import datetime
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from qterm.errors import InputError
+from qterm.lab.console import note, say, say_table
+from qterm.lab.store import Store, layout, open_store
+
+KINDS = ("sweep",)
+MOST_LISTED = 50
+SETTINGS = {
+    "sweep": ("ID", "the sweep's id, or the start of it (default: the latest)"),
+    "baseline": ("METHOD", "the method of the paired ratios, such as bb1 or alg1,tau=0.1"),
+    "output": ("FOLDER", "where to write (default: a folder under reports/)"),
+    "plots": ("all", "draw every problem of a big sweep, and not only some"),
+    "tracking.uri": ("URI", "the store (default: MLFLOW_TRACKING_URI, else mlflow.db)"),
+}
+
+
+def main(argv: list[str]) -> int:
+    options = _parse(argv)
+    with open_store(options["tracking.uri"]) as store:
+        if options["list"]:
+            _list(store)
+        else:
+            _report(store, options)
+    return 0
+
+
+def _parse(argv: list[str]) -> dict[str, str]:
+    settings = (f"  {f'{key}={value}':<19} {text}" for key, (value, text) in SETTINGS.items())
+    parser = argparse.ArgumentParser(
+        prog="qterm report",
+        usage="%(prog)s [--list] [KEY=VALUE ...]",
+        description="Write the tables and plots of a sweep: one HTML page that works offline,\n"
+        "and the same content as LaTeX, Markdown, CSV, PDF and PNG files.",
+        epilog="settings:\n" + "\n".join(settings),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--list", action="store_true", help="list the store's sweeps, newest first")
+    for key in SETTINGS:
+        parser.add_argument(f"--{key}", help=argparse.SUPPRESS)
+    known, rest = parser.parse_known_args([_as_option(word) for word in argv])
+    options = vars(known)
+    if rest:
+        keys = ", ".join(f"{key}={value}" for key, (value, _) in SETTINGS.items())
+        raise InputError(f"qterm report does not take {rest[0]!r}. It takes --list, {keys}.")
+    if options["plots"] not in (None, "all"):
+        raise InputError(f"plots={options['plots']} is not known. Give plots=all, or leave it out.")
+    return options
+
+
+def _as_option(word: str) -> str:
+    """Settings are written as for a run, key=value, and that includes Hydra's quotes."""
+    key, equals, value = word.partition("=")
+    if not (equals and key in SETTINGS):
+        return word
+    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    return f"--{key}={value[1:-1] if quoted else value}"
+
+
+def _list(store: Store) -> None:
+    found = (row for row in store.find(layout.KIND, KINDS) if layout.COMMAND in row.tags)
+    rows = [
+        [
+            row.id[:8],
+            f"{datetime.fromtimestamp(row.started / 1000):%Y-%m-%d %H:%M}",
+            row.tags[layout.KIND],
+            row.status.lower(),
+            row.tags[layout.COMMAND],
+        ]
+        for row in islice(found, MOST_LISTED)
+    ]
+    say_table(["id", "started", "kind", "status", "command"], rows, left=5)
+    if older := sum(1 for _ in found):
+        say(f"{older:,} older ones are not shown. qterm ui has them all.")
+
+
+def _report(store: Store, options: dict[str, str]) -> None:
+    parent = store.parent(options["sweep"], KINDS)
+    # Matplotlib takes a second to load, which --help and a mistake should not wait for.
+    from qterm.lab.report.output import write_report
+    from qterm.lab.report.sweep import sweep_document
+
+    sweep = store.sweep(parent.id)
+    note(f"Reporting on {parent.id[:8]}: {sweep.command}")
+    build = partial(
+        sweep_document, sweep, store.curves, options["baseline"], bool(options["plots"])
+    )
+    folder = Path(options["output"] or f"reports/{parent.id[:8]}").expanduser()
+    page = write_report(build, folder)
+    say(f"Wrote {page}, with LaTeX, Markdown and CSV in tables/ and PDF and PNG in figures/.")
+    say(f"Open {page.resolve().as_uri()}")

@@ -1,0 +1,81 @@
+"""A report's content, apart from any file format. All text here is plain Unicode, never markup."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from matplotlib.figure import Figure
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    detail: str = ""  # set smaller, after the text: a spread, an interval or a mark
+    bold: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # of its files
+    caption: str
+    header: list[str]
+    rows: list[list[Cell]]
+    records: list[Record]  # the same content at full precision, for the CSV file
+    labels: int = 1  # how many leading columns name the row
+    prose: bool = False  # the other columns hold words, and the last may need several lines
+
+    def grouped_rows(self) -> Iterator[tuple[bool, list[Cell]]]:
+        """Each row without the labels that repeat the row above, and whether it opens a group."""
+        above: list[Cell] = []
+        has_groups = self.labels > 1 and len({row[0] for row in self.rows}) < len(self.rows)
+        for row in self.rows:
+            same = 0
+            while above and same < self.labels - 1 and row[same] == above[same]:
+                same += 1
+            yield has_groups and bool(above) and same == 0, [Cell("")] * same + row[same:]
+            above = row
+
+    def part(self, rows: slice, columns: slice) -> "Table":
+        """Some of the rows, and some of the columns that follow the labels."""
+        count = self.labels
+        return replace(
+            self,
+            header=self.header[:count] + self.header[count:][columns],
+            rows=[row[:count] + row[count:][columns] for row in self.rows[rows]],
+        )
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    caption: str
+    figure: Figure
+
+
+Block = Table | Plot | str
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: list[Block]
+
+
+@dataclass(frozen=True)
+class Document:
+    title: str
+    facts: dict[str, str]
+    sections: list[Section]
+    warnings: list[str] = field(default_factory=list)
+    data: dict[str, list[Record]] = field(default_factory=dict)  # CSV files that no table shows
+
+    def blocks(self) -> list[Block]:
+        return [block for section in self.sections for block in section.blocks]
+
+
+def prose_table(name: str, caption: str, records: list[Record]) -> Table:
+    header = list(records[0])
+    rows = [[Cell(str(record[key])) for key in header] for record in records]
+    return Table(name, caption, header, rows, records, prose=True)

@@ -1,0 +1,126 @@
+"""Iterations as a function of two swept parameters."""
+
+import math
+from collections import defaultdict
+from itertools import combinations
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from numpy.typing import NDArray
+
+from qterm.lab.report.comparison import Case, Comparison, Entry, Method, is_number
+from qterm.lab.report.document import Plot
+from qterm.lab.report.statistics import geometric_mean
+from qterm.lab.report.style import literal, new_figure, plain_log_ticks
+from qterm.lab.report.tables import UNSOLVED
+from qterm.lab.report.wording import symbol, value_text
+
+MOST_MAPS = 6
+MOST_TICKS = 12
+
+Axis = tuple[str, str]  # "method" or "problem", and a key of it
+
+
+def heat_maps(comparison: Comparison, every: bool) -> list[Plot]:
+    families: dict[str, list[Method]] = defaultdict(list)
+    for method in comparison.methods:
+        families[method.decorated()].append(method)
+    wanted = [
+        (label, methods, axes)
+        for label, methods in families.items()
+        for axes in _axis_pairs(comparison, methods[0], every or len(families) <= MOST_MAPS // 2)
+    ]
+    plots: list[Plot] = []
+    for label, methods, axes in wanted if every else wanted[:MOST_MAPS]:
+        xs, ys, values = tiles(comparison, methods, axes)
+        if min(values.shape) > 1 and np.isfinite(values).any():
+            plots.append(_heat_map(len(plots) + 1, label, axes, xs, ys, values))
+    return plots
+
+
+def tiles(
+    comparison: Comparison, methods: list[Method], axes: tuple[Axis, Axis]
+) -> tuple[list[Any], list[Any], NDArray[np.float64]]:
+    """values[y, x]: infinite where a start did not converge, and NaN where nothing ran."""
+    found: dict[tuple[Any, ...], list[Entry]] = defaultdict(list)
+    for method in methods:
+        for case, entry in comparison.of(method).items():
+            place = tuple(_coordinate(axis, method, case) for axis in axes)
+            if None not in place:
+                found[place].append(entry)
+    xs, ys = (_ordered([place[index] for place in found]) for index in (0, 1))
+    values = np.full((len(ys), len(xs)), np.nan)
+    for (x, y), entries in found.items():
+        means = (max(1, fmean(entry.costs("iterations").values())) for entry in entries)
+        solved = all(entry.complete for entry in entries)
+        values[ys.index(y), xs.index(x)] = geometric_mean(means) if solved else math.inf
+    return xs, ys, values
+
+
+def _axis_pairs(comparison: Comparison, method: Method, few: bool) -> list[tuple[Axis, Axis]]:
+    own = [("method", key) for key, _ in method.swept]
+    if len(own) > 1:
+        return list(combinations(own, 2))
+    others = [("problem", key) for key in comparison.varying]
+    if own and len({case.name for case in comparison.cases}) > 1:
+        others.append(("problem", "problem"))
+    return list(combinations(own + others, 2))[:1] if own or few else []
+
+
+def _coordinate(axis: Axis, method: Method, case: Case) -> Any:
+    owner, key = axis
+    if owner == "method":
+        return dict(method.swept)[key]
+    return case.name if key == "problem" else case.get(key)
+
+
+def _ordered(values: list[Any]) -> list[Any]:
+    unique = list(dict.fromkeys(values))
+    return sorted(unique) if all(map(is_number, unique)) else unique
+
+
+def _heat_map(
+    number: int,
+    label: str,
+    keys: tuple[Axis, Axis],
+    xs: list[Any],
+    ys: list[Any],
+    values: NDArray[np.float64],
+) -> Plot:
+    across, up = (symbol(key) for _, key in keys)
+    figure = new_figure(min(4.6, 1.6 + 0.4 * len(ys)), width=min(6.4, 3.2 + 0.55 * len(xs)))
+    axes = figure.add_subplot(title=literal(label), xlabel=literal(across), ylabel=literal(up))
+    solved = np.ma.masked_invalid(values)
+    norm = LogNorm(solved.min(), max(solved.max(), 1.01 * solved.min()))
+    image = axes.imshow(solved, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
+    plain_log_ticks(figure.colorbar(image, label="Iterations").ax.yaxis)
+    axes.grid(False)
+    for axis, ticks in ((axes.xaxis, xs), (axes.yaxis, ys)):
+        places = range(0, len(ticks), math.ceil(len(ticks) / MOST_TICKS))
+        axis.set_ticks(places, [literal(value_text(ticks[place])) for place in places])
+    roomy = len(xs) <= MOST_TICKS and len(ys) <= 2 * MOST_TICKS
+    for (row, column), value in np.ndenumerate(values):
+        if math.isinf(value):
+            axes.text(column, row, UNSOLVED, ha="center", va="center", in_layout=False)
+        elif roomy and not math.isnan(value):
+            colour = "white" if norm(value) > 0.45 else "black"
+            weight = "bold" if value == solved.min() else "normal"
+            axes.text(
+                column,
+                row,
+                f"{value:.0f}",
+                ha="center",
+                va="center",
+                size=7.5,
+                color=colour,
+                weight=weight,
+            )
+    caption = (
+        f"Mean iterations of {label} against {across} and {up}, as a geometric mean over whatever "
+        "else was swept."
+    )
+    if np.isinf(values).any():
+        caption += f" {UNSOLVED} Some start did not converge."
+    return Plot(f"heatmap-{number:02}", caption, figure)

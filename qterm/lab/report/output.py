@@ -1,0 +1,104 @@
+"""Writes a report's folder: the page, and the same content as files."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import jinja2
+import matplotlib.style
+from PIL import Image
+
+from qterm.errors import InputError
+from qterm.lab.report.document import Document, Plot, Table
+from qterm.lab.report.latex import document_latex, table_latex
+from qterm.lab.report.plaintext import document_markdown, records_csv, table_markdown
+from qterm.lab.report.style import RC
+
+PAGE_ROWS, PAGE_COLUMNS = 200, 40
+CONTENTS = ".contents"  # the files of the last report in a folder, which the next one replaces
+
+
+def write_report(build: Callable[[], Document], folder: Path) -> Path:
+    """Build the document in the report's own plot style, write it, and return the page's path."""
+    with matplotlib.style.context(["default", RC]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        contents = _files(build())
+    try:
+        _replace_contents(folder, contents)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the report to {folder}: {error.strerror}. Choose another folder with "
+            "output=FOLDER."
+        ) from error
+    return folder / "index.html"
+
+
+def _files(document: Document) -> dict[str, bytes]:
+    texts = {"report.md": document_markdown(document), "report.tex": document_latex(document)}
+    texts |= {f"{name}.csv": records_csv(rows) for name, rows in document.data.items()}
+    images = {}
+    for block in document.blocks():
+        if isinstance(block, Table):
+            texts[f"tables/{block.name}.tex"] = table_latex(block)
+            texts[f"tables/{block.name}.md"] = table_markdown(block)
+            texts[f"tables/{block.name}.csv"] = records_csv(block.records)
+        elif isinstance(block, Plot):
+            images[f"figures/{block.name}.png"] = _png(block)
+            images[f"figures/{block.name}.pdf"] = _pdf(block)
+    texts["index.html"] = _page(document, images)
+    return images | {name: text.encode(errors="replace") for name, text in texts.items()}
+
+
+def _png(plot: Plot) -> bytes:
+    """With a palette, which takes a third of the space."""
+    full, small = io.BytesIO(), io.BytesIO()
+    plot.figure.savefig(full, format="png", pil_kwargs={"compress_level": 0})
+    plot.figure.set_layout_engine("none")  # the layout is half of the work, and is now done
+    image = Image.open(full).convert("RGB")
+    image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    image.save(small, format="png", dpi=(RC["savefig.dpi"],) * 2)
+    return small.getvalue()
+
+
+def _pdf(plot: Plot) -> bytes:
+    buffer = io.BytesIO()
+    plot.figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})
+    return buffer.getvalue()
+
+
+def _page(document: Document, images: dict[str, bytes]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("qterm.lab.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    return environment.get_template("page.html").render(
+        document=document,
+        visible=lambda table: table.part(slice(PAGE_ROWS), slice(PAGE_COLUMNS)),
+        encoded=lambda plot: base64.b64encode(images[f"figures/{plot.name}.png"]).decode(),
+    )
+
+
+def _replace_contents(folder: Path, contents: dict[str, bytes]) -> None:
+    """A table left from an earlier report would pass for one of this report, so it goes."""
+    listing = folder / CONTENTS
+    earlier = set(listing.read_text("utf-8").splitlines()) if listing.exists() else set()
+    foreign = [name for name in contents if name not in earlier and (folder / name).exists()]
+    if foreign:
+        raise InputError(
+            f"The report would overwrite {folder / foreign[0]}, which no report wrote. Choose "
+            "another folder with output=FOLDER."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in [*folder.glob("*"), *folder.glob("tables/*"), *folder.glob("figures/*")]:
+        if path.relative_to(folder).as_posix() in earlier:
+            path.unlink()
+    listing.write_text("\n".join(contents), "utf-8")
+    for name, content in contents.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(content)

@@ -1,0 +1,90 @@
+"""Plots of the whole sweep: paired ratios and performance profiles."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qterm.lab.console import count
+from qterm.lab.report.comparison import Comparison, Method
+from qterm.lab.report.document import Plot
+from qterm.lab.report.ratios import Standing
+from qterm.lab.report.statistics import Ratio, performance_ratios
+from qterm.lab.report.style import Style, add_legend, literal, new_figure, plain_log_ticks
+from qterm.lab.report.tables import UNSOLVED
+
+PROFILE_POINTS = 400
+
+
+def ratio_plot(
+    ranked: list[Standing], baseline: Method, styles: dict[Method, Style]
+) -> Plot | None:
+    shown = [s for s in ranked if s.method in styles and s.iterations.ratio.pairs]
+    if len(shown) < 2:
+        return None
+    rows = [
+        (s.method.label + UNSOLVED * s.iterations.partial, s.iterations.ratio, styles[s.method])
+        for s in shown
+    ]
+    caption = f"Iterations over those of {baseline.label}, with 95% bootstrap intervals."
+    if any(standing.iterations.partial for standing in shown):
+        caption += f" {UNSOLVED} Only where both converged."
+    return interval_plot("ranking", caption, f"Iterations relative to {baseline.label}", rows)
+
+
+def interval_plot(
+    name: str, caption: str, label: str, rows: list[tuple[str, Ratio, Style]]
+) -> Plot:
+    figure = new_figure(0.75 + 0.22 * len(rows))
+    axes = figure.add_subplot(xscale="log", xlabel=literal(label))
+    axes.axvline(1, color="0.4", linewidth=0.8)
+    for place, (_, ratio, style) in enumerate(rows):
+        axes.plot([ratio.low, ratio.high], [place] * 2, "|-", color=style["color"])
+        axes.plot(ratio.value, place, color=style["color"], marker=style["marker"])
+    axes.set_yticks(range(len(rows)), [literal(text) for text, _, _ in rows])
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    plain_log_ticks(axes.xaxis)
+    return Plot(name, caption, figure)
+
+
+def instance_costs(comparison: Comparison, measure: str) -> NDArray[np.float64]:
+    """costs[instance, method] over the instances that all methods met; infinite if unsolved."""
+    rows = []
+    for case in comparison.cases:
+        entries = comparison.on(case).values()
+        if len(entries) == len(comparison.methods):
+            costs = [entry.costs(measure) for entry in entries]
+            draws = sorted(set.intersection(*(entry.draws for entry in entries)))
+            rows += [[found.get(draw, math.inf) for found in costs] for draw in draws]
+    return np.array(rows, dtype=float)
+
+
+def profile_plot(comparison: Comparison, measure: str, styles: dict[Method, Style]) -> Plot | None:
+    costs = instance_costs(comparison, measure)
+    if len(comparison.methods) < 2 or not np.isfinite(costs).any():
+        return None
+    ratios = performance_ratios(costs)
+    widest = max(1.1, ratios[np.isfinite(ratios)].max() ** 1.04)
+    factors = np.geomspace(1, widest, PROFILE_POINTS)
+    subject = "time" if measure == "seconds" else measure
+    figure = new_figure(max(3.3, 0.18 * len(styles) + 0.5))
+    axes = figure.add_subplot(xscale="log", xlim=(1, widest), ylim=(-0.02, 1.02))
+    axes.set(xlabel=f"Factor over the best method's {subject}", ylabel="Share of instances solved")
+    lines = {}
+    for index, (method, style) in enumerate(styles.items()):
+        own = np.sort(ratios[:, comparison.methods.index(method)])
+        shares = np.searchsorted(own, factors, side="right") / len(own)
+        every = slice(5 + 60 * index // len(styles), None, 60)
+        (lines[method],) = axes.plot(
+            factors, shares, drawstyle="steps-post", markevery=every, **style
+        )
+    plain_log_ticks(axes.xaxis)
+    add_legend(axes, lines)
+    caption = (
+        f"Dolan–Moré performance profile by {subject}, over {count(len(costs), 'instance')}: "
+        "the share that each method solves within a factor of the best. Higher is better, and a "
+        "start that did not converge is never solved."
+    )
+    if measure == "seconds" and any(entry.shared for entry in comparison.entries.values()):
+        caption += " Some of these times are shared among starts that ran in lockstep."
+    return Plot(f"profile-{subject}", caption, figure)

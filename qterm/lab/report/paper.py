@@ -1,0 +1,153 @@
+"""Our figures beside those that Li and Huang published, wherever the settings are theirs."""
+
+import csv
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from statistics import fmean
+from typing import Any
+
+from qterm.lab.report.comparison import Case, Comparison, Entry, Method
+from qterm.lab.report.document import Block, Cell, Table
+from qterm.lab.report.statistics import geometric_mean
+from qterm.lab.report.tables import UNSOLVED, Value, grid_table, unsolved_mark
+from qterm.lab.report.wording import DASH, significant
+
+SOURCE = (
+    "Published values are from Li and Huang, “A gradient method exploiting the two dimensional "
+    "quadratic termination property”. Only jobs with the paper's problem, tolerance and "
+    "parameters are compared. The random instances are ours, so single cells differ by chance."
+)
+_PLAIN_ALG1 = {"r": 5, "psi": "I", "dynamic_tau": False}
+ON_SPECTRA: dict[str, dict[str, Any]] = {
+    "bb1": {},
+    "dy": {},
+    "sl": {"m": 6},
+    "mgc": {"d1": 8, "d2": 6},
+    "sdc": {"h": 8, "s": 6},
+    "abbmin2": {"tau": 0.9},
+    "alg1": {"tau": 0.3, **_PLAIN_ALG1},
+}
+ON_SET2 = ON_SPECTRA | {"sl": {"m": 5}}
+ON_MATRICES = ON_SPECTRA | {
+    "sl": {"m": 4},
+    "mgc": {"d1": 4, "d2": 4},
+    "sdc": {"h": 3, "s": 4},
+    "abbmin2": {"tau": 0.3},
+    "alg1": {"tau": 0.1, **_PLAIN_ALG1},
+}
+
+Row = dict[str, str]
+
+
+def _spectrum_row(rows: list[Row], case: Case) -> Row | None:
+    if case.get("kind") != "spectrum" or case.get("n") != 1000:
+        return None
+    wanted = (case.name, case.get("kappa"), case.get("tol"))
+    found = (r for r in rows if (r["problem"], float(r["kappa"]), float(r["tol"])) == wanted)
+    return next(found, None)
+
+
+def _matrix_row(rows: list[Row], case: Case) -> Row | None:
+    own_vectors = case.get("rhs") or case.get("x0")
+    if case.get("kind") != "suitesparse" or case.get("tol") != 1e-6 or own_vectors:
+        return None
+    return next((row for row in rows if row["matrix"] == case.name.split("/")[-1]), None)
+
+
+@dataclass(frozen=True)
+class PublishedTable:
+    number: int
+    measure: str
+    row_of: Callable[[list[Row], Case], Row | None]
+    remark: str = ""
+
+    def value(self, method: Method, case: Case, entry: Entry) -> float | None:
+        """The published figure, if this entry repeats the paper's experiment."""
+        row = self.row_of(_rows(self.number), case)
+        if row is None or method.precond != "none" or (self.measure == "seconds" and entry.shared):
+            return None
+        spectra = ON_SET2 if case.name == "set2" else ON_SPECTRA
+        wanted = (spectra if self.number == 2 else ON_MATRICES).get(method.name)
+        if wanted is None or any(entry.parameters.get(k) != v for k, v in wanted.items()):
+            return None
+        return float(row[method.name])
+
+
+PUBLISHED = (
+    PublishedTable(2, "iterations", _spectrum_row),
+    PublishedTable(4, "iterations", _matrix_row),
+    PublishedTable(
+        5,
+        "seconds",
+        _matrix_row,
+        " The published times are MATLAB's on another machine, so the ratio does not compare "
+        "methods. Ours are from solves run one at a time, without compilation.",
+    ),
+)
+
+
+def published_blocks(comparison: Comparison) -> list[Block]:
+    found = {paper.number: _beside_published(comparison, paper) for paper in PUBLISHED}
+    tables = {number: table for number, table in found.items() if table}
+    if not tables:
+        return []
+    return [SOURCE, _agreement_table(comparison, tables), *tables.values()]
+
+
+def _beside_published(comparison: Comparison, paper: PublishedTable) -> Table | None:
+    def value_of(method: Method, case: Case, entry: Entry) -> Value | None:
+        published = paper.value(method, case, entry)
+        if published is None:
+            return None
+        timed = paper.measure == "seconds"
+        theirs = f"{published:.{2 if timed else 1}f}"
+        if not entry.complete:
+            record = {"ours": None, "published": published, "ratio": None}
+            return Value(Cell(DASH, f"/ {theirs} {unsolved_mark(entry)}"), record)
+        ours = fmean(entry.costs(paper.measure).values())
+        record = {"ours": ours, "published": published, "ratio": ours / published}
+        ratio = f"{ours / published:.{3 if timed else 2}f}"
+        cell = Cell(significant(ours) if timed else f"{ours:.1f}", f"/ {theirs} = {ratio}")
+        return Value(cell, record, ours)
+
+    caption = (
+        f"The paper's Table {paper.number}, mean {paper.measure}: ours / published = ratio, with "
+        f"the least of ours in bold.{paper.remark}"
+    )
+    note = f"{UNSOLVED} Only so many of the starts converged, so there is no mean to compare."
+    return grid_table(comparison, f"paper-table{paper.number}", caption, value_of, [note])
+
+
+def _agreement_table(comparison: Comparison, tables: dict[int, Table]) -> Table:
+    titles = {method.name: method.title for method in comparison.methods}
+    ratios: dict[str, dict[int, list[float]]] = {}
+    for number, table in tables.items():
+        for record in table.records:
+            found = ratios.setdefault(record["method"].split(",")[0], {}).setdefault(number, [])
+            found += [] if record["ratio"] is None else [record["ratio"]]
+    rows, records = [], []
+    for name, by_table in ratios.items():
+        row = [Cell(titles[name])]
+        for number in tables:
+            values = by_table.get(number)
+            if not values:
+                row.append(Cell(DASH))
+                continue
+            mean, least, most, cells = geometric_mean(values), min(values), max(values), len(values)
+            row.append(Cell(f"{mean:.3f}", f"({least:.2f} to {most:.2f}, {cells})"))
+            records.append(
+                {"table": number, "method": name, "ratio": mean}
+                | {"min": least, "max": most, "cells": cells}
+            )
+        rows.append(row)
+    caption = "Geometric mean of ours/published, with the range and the number of cells compared."
+    header = ["Method", *(f"Table {number}" for number in tables)]
+    return Table("paper-agreement", caption, header, rows, records)
+
+
+@cache
+def _rows(number: int) -> list[Row]:
+    text = (files("qterm.lab.report") / "published" / f"table{number}.csv").read_text("utf-8")
+    return list(csv.DictReader(text.splitlines()))

@@ -1,0 +1,98 @@
+"""How every plot looks."""
+
+from collections.abc import Sequence
+from itertools import count
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from qterm.lab.report.comparison import Method
+
+Style = dict[str, Any]
+
+WIDTH = 6.4  # inches: the text width of a page
+RC: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "0.9",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4.5,
+    "legend.frameon": False,
+    "legend.handlelength": 3.4,
+    "savefig.dpi": 170,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+}
+
+# A method's place in this list fixes its style in every report.
+_PLACES = (
+    *("alg1", "abbmin2", "bb1", "dy", "sl", "sdc", "mgc", "cr", "cg", "abbmin1", "abbbon"),
+    *("bbq", "lmsd", "abb", "cbb", "bb2", "alg1_beta", "alg1_gamma", "sd", "mg", "dai_yang"),
+)
+_COLOURS = (
+    *("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#000000"),
+    *("#7F7F7F", "#8C510A", "#999933", "#B2182B", "#332288"),
+)
+_DASHES = (
+    *((), (5, 1.5), (1, 1.3), (5, 1.3, 1, 1.3), (2.5, 1.5), (9, 2)),
+    (4, 1.2, 1, 1.2, 1, 1.2),
+)
+_MARKERS = "os^vDPX*<>h"
+
+
+def style_at(place: int) -> Style:
+    """The cycles' lengths are coprime, so 77 styles differ in dashes or marker, as grey needs."""
+    return {
+        "color": _COLOURS[place % len(_COLOURS)],
+        "linestyle": (0, _DASHES[place % len(_DASHES)]),
+        "marker": _MARKERS[place % len(_MARKERS)],
+    }
+
+
+def styles_for(methods: Sequence[Method]) -> dict[Method, Style]:
+    """A built-in rule's first column has its fixed style. The others take those left over."""
+    places: dict[Method, int] = {}
+    for method in methods:
+        if method.name in _PLACES and _PLACES.index(method.name) not in places.values():
+            places[method] = _PLACES.index(method.name)
+    taken = set(places.values())
+    spare = (place for place in count() if place not in taken)
+    return {m: style_at(places[m] if m in places else next(spare)) for m in methods}
+
+
+def new_figure(height: float, width: float = WIDTH) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will not read as mathematics, short enough to leave room for a plot."""
+    shortened = text if len(text) <= 60 else f"{text[:30]}…{text[-29:]}"
+    return shortened.replace("$", r"\$")
+
+
+def add_legend(axes: Axes, lines: dict[Method, Any]) -> None:
+    labels = [literal(method.label) for method in lines]
+    axes.legend(lines.values(), labels, loc="center left", bbox_to_anchor=(1.01, 0.5))
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with ordinary numbers, as densely as its span allows."""
+    low, high = sorted(axis.get_view_interval())
+    span = high / low
+    if span < 2.2:
+        axis.set_major_locator(LogLocator(subs="all"))  # falls back to even steps when narrow
+    else:
+        steps = (1, 1.5, 2, 3, 5, 7) if span < 12 else (1, 2, 5) if span < 300 else (1,)
+        axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.7g}"))
+    axis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,125 @@
+"""What the report of a sweep holds, and in what order."""
+
+from collections.abc import Iterable
+
+from qterm.lab.console import count
+from qterm.lab.records import Sweep
+from qterm.lab.report import ratios, tables
+from qterm.lab.report.comparison import Comparison, Method
+from qterm.lab.report.curves import CurveReader, curve_blocks
+from qterm.lab.report.document import Block, Document, Section
+from qterm.lab.report.heatmaps import heat_maps
+from qterm.lab.report.overview import profile_plot, ratio_plot
+from qterm.lab.report.paper import published_blocks
+from qterm.lab.report.style import Style, styles_for
+from qterm.lab.report.wording import listed, settings_text
+
+MOST_LINES = 21  # all the built-in methods
+BEST_LINES = 10
+
+
+def sweep_document(
+    sweep: Sweep, read: CurveReader, baseline: str | None = None, every_plot: bool = False
+) -> Document:
+    comparison = Comparison(sweep.runs)
+    parts: dict[str, Iterable[Block | None]] = {}
+    if sweep.runs:
+        parts = _results(comparison, comparison.baseline(baseline), read, every_plot)
+    parts["Unsolved"] = [tables.trouble_table(comparison, sweep)]
+    parts["Parameters"] = [tables.parameter_table(comparison)]
+    return Document(
+        title=f"Experiment {sweep.experiment}" if sweep.experiment else f"Sweep {sweep.id[:8]}",
+        facts=_facts(sweep, comparison),
+        sections=sections_of(parts),
+        warnings=_warnings(sweep, comparison),
+        data={"starts": tables.start_records(comparison)},
+    )
+
+
+def sections_of(parts: dict[str, Iterable[Block | None]]) -> list[Section]:
+    sections = [Section(title, [b for b in blocks if b]) for title, blocks in parts.items()]
+    return [section for section in sections if section.blocks]
+
+
+def _results(
+    comparison: Comparison, baseline: Method, read: CurveReader, every_plot: bool
+) -> dict[str, Iterable[Block | None]]:
+    ranked = ratios.standings(comparison, baseline)
+    styles = _plotted(comparison, ranked, baseline)
+    convergence, stepsizes = curve_blocks(comparison, styles, read, every_plot)
+    ranking: list[Block | None] = []
+    if len(ranked) > 1:
+        ranking = [ratios.ranking_table(ranked, baseline), ratio_plot(ranked, baseline, styles)]
+    if len(styles) < len(ranked):
+        ranking.insert(
+            0, f"The plots show the baseline and the best {BEST_LINES} of {len(ranked)}."
+        )
+    return {
+        "Ranking": ranking,
+        "Iterations": [
+            tables.cost_table(comparison, "iterations"),
+            tables.cost_table(comparison, "matvecs") if _extra_products(comparison) else None,
+        ],
+        "Heat maps": heat_maps(comparison, every_plot),
+        "Beside the paper": published_blocks(comparison),
+        "Profiles": [profile_plot(comparison, by, styles) for by in ("iterations", "seconds")],
+        "Paired ratios": [
+            ratios.baseline_table(comparison, baseline),
+            ratios.floor_table(comparison),
+        ],
+        "Time": [tables.cost_table(comparison, "seconds")],
+        "Accuracy": [tables.accuracy_table(comparison)],
+        "Convergence": convergence,
+        "Stepsizes": stepsizes,
+    }
+
+
+def _plotted(
+    comparison: Comparison, ranked: list[ratios.Standing], baseline: Method
+) -> dict[Method, Style]:
+    """The methods that plots have room for, best first, so that a legend reads as a ranking."""
+    methods = [standing.method for standing in ranked]
+    if len(methods) > MOST_LINES:
+        methods = list(dict.fromkeys([*methods[:BEST_LINES], baseline]))
+    styles = styles_for([method for method in comparison.methods if method in methods])
+    return {method: styles[method] for method in methods}
+
+
+def _extra_products(comparison: Comparison) -> bool:
+    """Whether products tell more than iterations do. Checking convergence always costs a few."""
+    starts = (start for entry in comparison.entries.values() for start in entry.starts.values())
+    return any(start.matvecs > 1.05 * start.iterations + 10 for start in starts)
+
+
+def _facts(sweep: Sweep, comparison: Comparison) -> dict[str, str]:
+    sizes = [
+        count(len(sweep.runs), "job"),
+        count(len(comparison.methods), "method"),
+        count(len(comparison.cases), "problem"),
+    ]
+    facts = {"Command": sweep.command, "Sweep": sweep.id, "Size": ", ".join(sizes)}
+    seeds = list(dict.fromkeys(str(run.config["seed"]) for run in sweep.runs))
+    if seeds:
+        pooled = f"seeds {listed(seeds)}, pooled" if len(seeds) > 1 else f"seed = {seeds[0]}"
+        common = settings_text(comparison.common_settings())
+        facts["Settings"] = f"{common}, {pooled}" if common else pooled
+    return facts
+
+
+def _warnings(sweep: Sweep, comparison: Comparison) -> list[str]:
+    starts = [start for entry in comparison.entries.values() for start in entry.starts.values()]
+    unconverged = sum(not start.converged for start in starts)
+    failed = sum(run.failure is not None for run in sweep.runs)
+    warnings = []
+    if sweep.missing:
+        warnings.append(f"Missing, and left out of every figure: {listed(sweep.missing, 20)}.")
+    if failed:
+        warnings.append(f"{failed:,} of {count(len(sweep.runs), 'job')} failed.")
+    if unconverged:
+        warnings.append(f"{unconverged:,} of {count(len(starts), 'start')} did not converge.")
+    if sweep.unfinished:
+        warnings.append(
+            f"The sweep was stopped, or is still going, with {count(sweep.unfinished, 'job')} to "
+            "do. Running its command again completes it."
+        )
+    return warnings

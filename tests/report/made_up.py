@@ -1,0 +1,57 @@
+"""Records with chosen numbers, so that a test knows what the report must say."""
+
+import itertools
+
+import numpy as np
+
+from qterm.lab.records import Curve, Run, Start, Sweep
+
+_ids = itertools.count()
+LABELS = {name: name.upper() for name in ("bb1", "dy", "sd", "sl", "cr")} | {"alg1": "Algorithm 1"}
+ALG1 = {"name": "alg1", "tau": 0.3, "r": 5, "psi": "I", "dynamic_tau": False, "gamma": 1.02}
+
+
+def spectrum(name="set1", **settings):
+    return {"kind": "spectrum", "name": name, "n": 1000, "kappa": 1e4} | settings
+
+
+def matrix(name, **settings):
+    return {"kind": "suitesparse", "name": name, "rhs": None, "x0": None} | settings
+
+
+def run(method, counts, problem=None, *, precond="none", shared=False, failure=None, **settings):
+    """A negative count is a start that stopped there without converging."""
+    config = {
+        "method": {"name": method} if isinstance(method, str) else method,
+        "problem": problem or spectrum(),
+        "precond": {"name": precond},
+        **{"tol": 1e-6, "max_iter": None, "starts": len(counts), "seed": 0},
+        **settings,
+    }
+    starts = [
+        Start(
+            "converged" if n >= 0 else "max_iter", abs(n), abs(n) + 2, abs(n) * 1e-5, 9e-7, 0.25, 0
+        )
+        for n in counts
+    ]
+    name = config["method"]["name"]
+    label = LABELS.get(name, name)
+    return Run(f"run{next(_ids)}", config, [] if failure else starts, shared, failure, label)
+
+
+def sweep(runs, **fields):
+    return Sweep("0123456789abcdef", "qterm -m", list(runs), **fields)
+
+
+def curve_reader(runs):
+    def read(run_id):
+        (found,) = (run for run in runs if run.id == run_id)
+        return [_curve(start) for start in found.starts]
+
+    return read
+
+
+def _curve(start):
+    end = 9e-7 if start.converged else 1e-3
+    steps = 1 / (1 + np.arange(start.iterations) % 7)
+    return Curve(50 * np.geomspace(1, end, start.iterations + 1), steps)
