@@ -1,4 +1,6 @@
 import os
+import socket
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,14 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 if os.environ.get("QTERM_MATRIX_DIR"):  # tests change folder, so a relative path would break
     os.environ["QTERM_MATRIX_DIR"] = os.path.abspath(os.environ["QTERM_MATRIX_DIR"])
+
+if "PYTEST_XDIST_WORKER" not in os.environ:  # workers inherit the folder and the port
+    _cache = tempfile.TemporaryDirectory(prefix="qterm-tests-")
+    os.environ["QTERM_CACHE_DIR"] = _cache.name
+    # A port that is ours and never listens, so a download that no test set up is refused at once.
+    _closed = socket.socket()
+    _closed.bind(("127.0.0.1", 0))
+    os.environ["QTERM_SUITESPARSE_URL"] = f"http://127.0.0.1:{_closed.getsockname()[1]}"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

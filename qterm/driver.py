@@ -1,0 +1,92 @@
+"""Feeds starts to the engine's lanes, and hands the engine's events back to them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from qterm import engine
+from qterm.arrays import Vector
+from qterm.attempt import Attempt
+from qterm.jit import specialised
+from qterm.rule import Rule
+from qterm.rule_compiler import CompiledRule, runnable
+from qterm.system import System
+from qterm.trace import STEP
+from qterm.workspace import Workspace
+
+Callback = Callable[[Vector], Any]
+
+# Python sees Ctrl-C only between calls of the compiled loop, so a call lasts about 0.1 s at most.
+_WORK_PER_CALL = 100_000_000
+_MOST_ITERATIONS_PER_CALL = 8192
+_FIRST_TRACE_LENGTH = 16384  # pages that are never written cost nothing
+
+
+class Driver:
+    def __init__(self, system: System, rule: Rule, lanes: int, compiled: bool) -> None:
+        self._rule = runnable(rule, lanes, compiled)
+        self._space = Workspace(system, lanes, self._rule.has_momentum, self._rule.needs_c2)
+        self._lanes = np.zeros(lanes, engine.LANE)
+        self._trace = np.empty((lanes, _FIRST_TRACE_LENGTH), STEP)
+        self._iterate = engine.iterate
+        if self._space.variant and isinstance(self._rule, CompiledRule):
+            self._iterate = specialised(engine.iterate, self._space.variant)
+
+    def run(self, attempts: Iterator[Attempt], callback: Callback | None) -> Iterator[Attempt]:
+        """Bring every attempt to its outcome, and yield each as it ends."""
+        lanes, space = self._lanes, self._space
+        running: dict[int, Attempt] = {}
+        while True:
+            for j in range(len(lanes)):
+                while j not in running and (attempt := next(attempts, None)):
+                    if attempt.outcome:
+                        yield attempt
+                    else:
+                        running[j] = attempt
+                        self._begin_leg(attempt, j)
+            if not running:
+                return
+            self._advance(1 if callback else max(1, _WORK_PER_CALL // space.work))
+            for j, attempt in list(running.items()):
+                event, k = int(lanes[j]["state"]), int(lanes[j]["k"])
+                stop = callback and k > 0 and _stops(callback, attempt, space.correction(j))
+                if event == engine.RUNNING and not stop:
+                    continue
+                if stop and event == engine.AT_FLOOR:
+                    event = engine.RUNNING  # which ends the attempt, even if the claim is false
+                with np.errstate(all="ignore"):
+                    leg = self._trace[j, : k + 1]
+                    attempt.end_leg(event, leg, space.correction(j), space.gradient(j))
+                space.clear(j)
+                lanes[j]["state"] = engine.IDLE
+                if attempt.outcome:
+                    yield running.pop(j)
+                else:
+                    self._begin_leg(attempt, j)
+
+    def _begin_leg(self, attempt: Attempt, j: int) -> None:
+        self._rule.reset(j)
+        self._lanes[j] = attempt.begin_leg(self._space.gradient(j))
+
+    def _advance(self, count: int) -> None:
+        count = min(count, _MOST_ITERATIONS_PER_CALL)
+        used = self._lanes["k"].max() + 1
+        if used + count > self._trace.shape[1]:
+            longer = np.empty((len(self._lanes), 4 * self._trace.shape[1]), STEP)
+            # As bytes, since NumPy copies records field by field.
+            longer[:, :used].view(np.uint8)[...] = self._trace[:, :used].view(np.uint8)
+            self._trace = longer
+        space, rule = self._space, self._rule.callee
+        with np.errstate(all="ignore"):  # uncompiled rules divide by zero as compiled ones do
+            self._iterate(
+                space.kernel, rule, self._lanes, self._trace, space.steps, space.sums, count
+            )
+
+
+def _stops(callback: Callback, attempt: Attempt, correction: Vector) -> bool:
+    try:
+        answer = callback(attempt.iterate_with(correction))
+    except StopIteration:
+        return True
+    return answer is True or answer is np.True_

@@ -1,0 +1,149 @@
+"""The loop that every method and every kernel shares.
+
+Each start occupies a lane. The loop runs until some lane has an event, which is rare and is left
+to Python (`attempt.py`). The same source runs compiled, and from Python around an operator or a
+rule that cannot be compiled.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from qterm.arrays import Records, Vector
+from qterm.jit import compiled, inner, with_methods
+from qterm.kernels.passes import ALPHA, MOMENTS, MOMENTUM, NORM_SQUARED, PSI_MOMENTS
+from qterm.kernels.simd import WIDTH, load, splat, store, total
+
+# What a lane is doing. Everything above RUNNING is an event.
+IDLE, RUNNING, AT_FLOOR, AT_LIMIT, OVERFLOW, NO_CURVATURE, BAD_STEP = range(7)
+
+LANE = np.dtype(
+    [
+        ("state", np.int64),
+        ("k", np.int64),  # the index of the current gradient
+        ("limit", np.int64),  # the last k allowed
+        ("floor", np.float64),  # ‖g‖ this small claims convergence
+        ("ceiling", np.float64),  # ‖g‖ this large means divergence
+        ("has_psi", np.bool_),
+    ],
+    align=True,
+)
+
+
+def iterate(
+    kernel: Any, rule: Any, lanes: Records, trace: Records, steps: Vector, sums: Vector, count: int
+) -> None:
+    """Run `count` iterations, or fewer if a lane has an event. The trace must have the room."""
+    for _ in range(count):
+        kernel.advance(steps, sums)
+        event = False
+        for j in range(len(lanes)):
+            k = observe(lanes, trace, sums, j)
+            if k >= 0:
+                event |= not accept(lanes, trace, steps, j, rule.stepsize(trace, j, k))
+            elif k == _EVENT:
+                event = True
+        if event:
+            return
+
+
+_IDLE, _EVENT = -1, -2
+
+
+@compiled
+def observe(lanes: Records, trace: Records, sums: Vector, j: int) -> int:
+    """Record lane j's new gradient. Return its index if the lane needs a stepsize."""
+    lane, lockstep = lanes[j], len(lanes) > 1
+    if lane.state != RUNNING:
+        return _IDLE
+    lane.k += 1
+    now = trace[j, lane.k]
+    now.k, now.norm = lane.k, math.sqrt(_sum(sums, NORM_SQUARED, j, lockstep))
+    _record_moments(now, sums, MOMENTS, j, lockstep)
+    _record_moments(now.psi, sums, PSI_MOMENTS if lane.has_psi else MOMENTS, j, lockstep)
+    now.sd, now.mg = now.c0 / now.c1, now.c1 / now.c2
+    now.alpha, now.momentum, now.fell_back = math.nan, 0.0, False
+    if lane.k == 0:
+        now.bb1 = now.bb2 = now.rho = math.nan
+    else:
+        last = trace[j, lane.k - 1]
+        now.bb1, now.bb2, now.rho = last.sd, last.mg, last.mg / last.sd
+        if last.momentum == 0:
+            _complete_moments(last, now, last.alpha)
+            _complete_moments(last.psi, now.psi, last.alpha)
+
+    if now.norm <= lane.floor:
+        lane.state = AT_FLOOR
+    elif not (now.norm < lane.ceiling and abs(now.c0 + now.c1 + now.c2) < math.inf):
+        lane.state = OVERFLOW
+    elif now.c0 <= 0 or now.c1 <= 0:
+        lane.state = NO_CURVATURE
+    elif lane.k == lane.limit:
+        lane.state = AT_LIMIT
+    return lane.k if lane.state == RUNNING else _EVENT
+
+
+@compiled
+def accept(lanes: Records, trace: Records, steps: Vector, j: int, alpha: float) -> bool:
+    """Hand the rule's stepsize to the kernel, if it can be taken."""
+    now = trace[j, lanes[j].k]
+    now.alpha = alpha
+    if not (0 < alpha < math.inf and abs(now.momentum) < math.inf):
+        lanes[j].state = BAD_STEP
+        return False
+    if len(lanes) > 1:
+        steps[ALPHA + j], steps[MOMENTUM + j] = alpha, now.momentum
+    else:
+        store(steps, ALPHA, splat(alpha))
+        store(steps, MOMENTUM, splat(now.momentum))
+    return True
+
+
+@inner
+def _sum(sums: Vector, at: int, j: int, lockstep: bool) -> float:
+    value = 0.0
+    for chunk in range(len(sums)):
+        value += sums[chunk, at + j] if lockstep else total(load(sums[chunk], at))
+    return value
+
+
+@inner
+def _record_moments(moments: Any, sums: Vector, at: int, j: int, lockstep: bool) -> None:
+    moments.c0 = _sum(sums, at, j, lockstep)
+    moments.c1 = _sum(sums, at + WIDTH, j, lockstep)
+    moments.c2 = _sum(sums, at + 2 * WIDTH, j, lockstep)
+    moments.c3 = moments.c4 = math.nan
+
+
+@inner
+def _complete_moments(last: Any, now: Any, a: float) -> None:
+    """From g = (I − aA) g_last. Both lines take the last stepsize; the paper misprints c4's."""
+    last.c3 = (now.c1 - last.c1 + 2 * a * last.c2) / a**2
+    last.c4 = (now.c2 - last.c2 + 2 * a * last.c3) / a**2
+
+
+@with_methods
+class RuleAtAddress(NamedTuple):
+    """A compiled rule, known by its address alone, so that one compiled loop serves all rules."""
+
+    address: int
+    states: Any  # a row of bytes per lane
+
+    @compiled
+    def stepsize(self, trace: Records, j: int, k: int) -> float:
+        return _call(self.address, self.states[j].ctypes.data, trace[j, k], trace[j][:k])
+
+
+@intrinsic
+def _call(typing: Any, address: Any, state: Any, now: Any, past: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.inttoptr(args[1], cgutils.voidptr_t), *args[2:]]
+        kind = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return types.float64(address, state, now, past), generate

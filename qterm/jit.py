@@ -1,0 +1,149 @@
+"""How qterm uses Numba: a disk cache that is never stale, methods on tuples, and a clock."""
+
+import functools
+import hashlib
+import logging
+import threading
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+from numba.extending import is_jitted, overload_method
+
+T = TypeVar("T")
+
+# Division by zero gives infinity, as in NumPy. Kernels allocate nothing, so they can drop
+# reference counting, whose atomic instructions would cost more than a small iteration.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
+
+
+def _core_digest() -> str:
+    root = Path(__file__).parent
+    files = [root / "jit.py", root / "engine.py", root / "trace.py", *root.glob("kernels/*.py")]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:8]
+
+
+CORE_DIGEST = _core_digest()
+
+
+def renamed(function: Any, suffix: str, namespace: dict[str, Any] | None = None) -> Any:
+    """A copy of a function under a name of its own, which Numba takes as the cache file's name.
+
+    Numba notices edits to a function's own file only, not to the code that it calls, and two
+    processes that add different signatures to one cache file can mix them up. So the name carries
+    a digest of everything that the compiled code depends on.
+    """
+    namespace = function.__globals__ if namespace is None else namespace
+    copy = types.FunctionType(
+        function.__code__, namespace, None, function.__defaults__, function.__closure__
+    )
+    copy.__qualname__ = f"{function.__qualname__}_{suffix}"
+    return copy
+
+
+def cached(decorator: Callable[..., Any], function: Any) -> Any:
+    """Apply a Numba decorator with the disk cache, or without where there is no place for one."""
+    try:
+        return decorator(cache=True)(function)
+    except RuntimeError as error:
+        if "cannot cache function" not in str(error):
+            raise
+        return decorator()(function)
+
+
+@functools.cache
+def specialised(function: Any, variant: str = "") -> Any:
+    """The compiled function, with one cache file for each variant of its argument types."""
+    njit = functools.partial(numba.njit, **_OPTIONS)
+    return cached(njit, renamed(function, variant + CORE_DIGEST))
+
+
+def compiled(function: T) -> T:
+    """Compile a function that Python calls, always with the same argument types."""
+    return specialised(function)  # type: ignore[no-any-return]
+
+
+def compiled_with_blas(function: T) -> T:
+    """As `compiled`, with the reference counting that Numba's BLAS calls need."""
+    njit = functools.partial(numba.njit, **_OPTIONS | {"_nrt": True})
+    return cached(njit, renamed(function, CORE_DIGEST))  # type: ignore[no-any-return]
+
+
+def inner(function: T) -> T:
+    """Compile a function that only compiled code calls. It is inlined, and cached, there."""
+    return numba.njit(renamed(function, CORE_DIGEST), forceinline=True, **_OPTIONS)  # type: ignore
+
+
+@functools.cache
+def method_table(kind: type, name: str) -> dict[Any, Any]:
+    """Compiled code's `x.name(...)` runs this table's entry for x's class, if x is of this kind."""
+    table: dict[Any, Any] = {}
+
+    @overload_method(kind, name, jit_options={"forceinline": True})
+    def choose(self, *args):  # type: ignore[no-untyped-def]
+        method = table.get(getattr(self, "instance_class", None))
+
+        def call(self, *args):  # type: ignore[no-untyped-def]
+            return method(self, *args)
+
+        return None if method is None else call
+
+    return table
+
+
+def with_methods(cls: type[T]) -> type[T]:
+    """Let compiled code call a named tuple's methods, as Python does."""
+    for name, member in vars(cls).items():
+        if not name.startswith("_") and (is_jitted(member) or type(member) is types.FunctionType):
+            method = member if is_jitted(member) else inner(member)
+            method_table(numba.types.BaseNamedTuple, name)[cls] = method
+    return cls
+
+
+class _Stopwatch(threading.local):
+    """The time that this thread has spent in Numba's compiler or loading from its cache."""
+
+    depth = 0
+    seconds = 0.0
+
+
+_stopwatch = _Stopwatch()
+
+
+class _CompilerTimer(event.Listener):
+    def on_start(self, _: Any) -> None:
+        if _stopwatch.depth == 0:
+            _stopwatch.seconds -= time.perf_counter()
+        _stopwatch.depth += 1
+
+    def on_end(self, _: Any) -> None:
+        _stopwatch.depth -= 1
+        if _stopwatch.depth == 0:
+            _stopwatch.seconds += time.perf_counter()
+
+
+class _CompilerNotice(event.Listener):
+    given = False
+
+    def on_start(self, compiler_pass: Any) -> None:
+        if not self.given and compiler_pass.data["qualname"].endswith(CORE_DIGEST):
+            self.given = True
+            logging.getLogger("qterm").warning(
+                "Compiling the solver for this machine. It takes some seconds, and only once."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compiler_lock", _CompilerTimer())
+event.register("numba:run_pass", _CompilerNotice())
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still during compilation."""
+    return time.perf_counter() - _stopwatch.seconds

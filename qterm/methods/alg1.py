@@ -1,0 +1,64 @@
+"""Li and Huang's Algorithm 1, and the two variants in their closing remarks."""
+
+from typing import Any
+
+from qterm.rule import Rule, state
+from qterm.stepsizes import alpha_tilde, beta_tilde, gamma_tilde, or_else
+
+
+class Alg1(Rule):
+    """BB1, or where BB2/BB1 < τ, α̃ of the last gradient for r iterations.
+
+    With `dynamic_tau`, τ is divided by γ when a short step is chosen, and multiplied by γ when
+    BB1 is.
+    """
+
+    label = "Algorithm 1"
+    source = "Li and Huang, A gradient method exploiting the 2D quadratic termination property"
+
+    tau: float = 0.3
+    r: int = 5
+    psi: str = "I"
+    dynamic_tau: bool = False
+    gamma: float = 1.02
+    repeats_left: int = state(0)
+
+    def check(self) -> None:
+        self.require("tau", 0 < self.tau < 1, "between 0 and 1")
+        self.require("r", self.r >= 1, "at least 1")
+        self.require("gamma", self.gamma >= 1, "at least 1")
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        if now.k == 0:
+            return now.sd
+        if self.repeats_left > 0:
+            self.repeats_left -= 1
+            return past[-1].alpha
+        short = now.rho < self.tau
+        if self.dynamic_tau:
+            self.tau = self.tau / self.gamma if short else self.tau * self.gamma
+        if short:
+            self.repeats_left = self.r - 1
+            return or_else(now, self._short_step(past[-1].psi), now.bb2)
+        return now.bb1
+
+    def _short_step(self, m: Any) -> float:
+        return alpha_tilde(m.c0, m.c1, m.c2, m.c3, m.c4)
+
+
+class Alg1Beta(Alg1):
+    """Algorithm 1 with β̃ in place of α̃."""
+
+    label = "Algorithm 1 (β)"
+
+    def _short_step(self, m: Any) -> float:
+        return beta_tilde(m.c0, m.c1, m.c2, m.c3)
+
+
+class Alg1Gamma(Alg1):
+    """Algorithm 1 with γ̃ in place of α̃."""
+
+    label = "Algorithm 1 (γ)"
+
+    def _short_step(self, m: Any) -> float:
+        return gamma_tilde(m.c1, m.c2, m.c3, m.c4)

@@ -1,0 +1,39 @@
+"""The exact stepsizes of an earlier iteration."""
+
+from typing import Any
+
+from qterm.rule import Rule
+
+
+class BB1(Rule):
+    """The long Barzilai–Borwein step: the last iteration's steepest descent step."""
+
+    source = "Barzilai and Borwein 1988"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        return now.sd if now.k == 0 else now.bb1
+
+
+class BB2(Rule):
+    """The short Barzilai–Borwein step: the last iteration's minimal gradient step."""
+
+    source = "Barzilai and Borwein 1988"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        return now.mg if now.k == 0 else now.bb2
+
+
+class CBB(Rule):
+    """Cyclic BB: BB1 at every m-th step from k = 1 on, kept in between."""
+
+    source = "Dai, Hager, Schittkowski and Zhang 2006"
+
+    m: int = 4
+
+    def check(self) -> None:
+        self.require("m", self.m >= 1, "at least 1")
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        if now.k == 0:
+            return now.sd
+        return now.bb1 if (now.k - 1) % self.m == 0 else past[-1].alpha

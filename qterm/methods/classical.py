@@ -1,0 +1,36 @@
+"""Monotone stepsizes from the current gradient alone. They zigzag, and so are slow."""
+
+import math
+from typing import Any
+
+from qterm.rule import Rule
+
+
+class SD(Rule):
+    """Steepest descent: the step that minimises f."""
+
+    source = "Cauchy 1847"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        return now.sd
+
+
+class MG(Rule):
+    """Minimal gradient: the step that minimises ‖g‖."""
+
+    source = "Krasnosel'skii and Krein 1952"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        return now.mg
+
+
+class DaiYang(Rule):
+    """The family ‖ψ(A)g‖/‖ψ(A)Ag‖, which tends to 2/(λ_1 + λ_n)."""
+
+    label = "Dai–Yang"
+    source = "Dai and Yang 2006; the family is Li and Huang's"
+
+    psi: str = "I"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        return math.sqrt(now.psi.c0 / now.psi.c2)

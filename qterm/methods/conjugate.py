@@ -1,0 +1,39 @@
+"""Conjugate directions, as gradient steps with momentum.
+
+These are the Chronopoulos–Gear forms, whose one product per iteration is with the gradient and
+not with the direction. So they run on the same kernels as every other rule.
+"""
+
+from typing import Any
+
+from qterm.rule import Rule
+from qterm.stepsizes import or_else
+
+
+def _conjugate_step(now: Any, exact: float, beta: float, last_alpha: float) -> float:
+    """Where rounding leaves the direction no curvature, this restarts with the exact step."""
+    alpha = or_else(now, 1 / (1 / exact - beta / last_alpha), exact)
+    now.momentum = 0.0 if now.fell_back else beta
+    return alpha
+
+
+class CG(Rule):
+    """Conjugate gradients: the least f that any method can reach with as many products."""
+
+    source = "Hestenes and Stiefel 1952"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        if now.k == 0:
+            return now.sd
+        return _conjugate_step(now, now.sd, now.c0 / past[-1].c0, past[-1].alpha)
+
+
+class CR(Rule):
+    """Conjugate residuals: the least ‖g‖ that any method can reach with as many products."""
+
+    source = "Stiefel 1955"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        if now.k == 0:
+            return now.mg
+        return _conjugate_step(now, now.mg, now.c1 / past[-1].c1, past[-1].alpha)

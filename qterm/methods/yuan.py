@@ -1,0 +1,75 @@
+"""Exact steps that alternate with Yuan's short step, which tends to 1/λ_n."""
+
+from typing import Any
+
+from qterm.rule import Rule
+from qterm.stepsizes import yuan
+
+
+def _yuan_after_sd(earlier: Any, later: Any) -> float:
+    return yuan(earlier.sd, later.sd, later.c0 / earlier.c0)
+
+
+class DY(Rule):
+    """Two steepest descent steps, then two Yuan steps."""
+
+    source = "Dai and Yuan 2005"
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        return now.sd if now.k % 4 < 2 else _yuan_after_sd(past[-1], now)
+
+
+class SL(Rule):
+    """Two steepest descent steps, then their Yuan step for the rest of a cycle of m."""
+
+    source = "Sun and Liu 2020 (reconstructed)"
+
+    m: int = 6
+
+    def check(self) -> None:
+        self.require("m", self.m >= 3, "at least 3")
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        phase = now.k % self.m
+        if phase < 2:
+            return now.sd
+        return _yuan_after_sd(past[-2], past[-1]) if phase == 2 else past[-1].alpha
+
+
+class SDC(Rule):
+    """h steepest descent steps, then one Yuan step that is taken s times."""
+
+    source = "De Asmundis, di Serafino, Hager, Toraldo and Zhang 2014"
+
+    h: int = 8
+    s: int = 6
+
+    def check(self) -> None:
+        self.require("h", self.h >= 1, "at least 1")
+        self.require("s", self.s >= 1, "at least 1")
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        phase = now.k % (self.h + self.s)
+        if phase < self.h:
+            return now.sd
+        return _yuan_after_sd(past[-1], now) if phase == self.h else past[-1].alpha
+
+
+class MGC(Rule):
+    """d1 minimal gradient steps, then one Yuan step that is taken d2 times."""
+
+    source = "Zou and Magoulès 2021 (reconstructed)"
+
+    d1: int = 8
+    d2: int = 6
+
+    def check(self) -> None:
+        self.require("d1", self.d1 >= 1, "at least 1")
+        self.require("d2", self.d2 >= 1, "at least 1")
+
+    def stepsize(self, now: Any, past: Any) -> float:
+        phase = now.k % (self.d1 + self.d2)
+        if phase < self.d1:
+            return now.mg
+        last = past[-1]
+        return yuan(last.mg, now.mg, now.c1 / last.c1) if phase == self.d1 else last.alpha

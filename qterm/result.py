@@ -1,0 +1,53 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+
+from qterm.arrays import Vector
+
+
+class Status(StrEnum):
+    """Why a solve ended. Each member equals its name in lower case."""
+
+    CONVERGED = auto()
+    MAX_ITER = auto()
+    STAGNATED = auto()
+    NOT_POSITIVE_DEFINITE = auto()
+    NON_FINITE = auto()
+    STOPPED = auto()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """The outcome and the history of one solve.
+
+    Attributes:
+        x: The last iterate.
+        status: Why the solve ended.
+        message: The same in words, with what to do next.
+        iterations: Steps taken.
+        matvecs: Products with A, including those that checked the result.
+        seconds: Wall time, without compilation.
+        seconds_shared: Whether `seconds` is this start's share of a solve in lockstep.
+        residual: ‖Ax − b‖/‖g0‖, recomputed from x.
+        fallbacks: Steps at which the rule's formula broke down and a safe step stood in.
+        gradient_norms: ‖g_k‖ for k = 0 to `iterations`. The last one is recomputed from x.
+        stepsizes: α_k for k = 0 to `iterations` − 1.
+    """
+
+    x: Vector = field(repr=False)
+    status: Status
+    message: str
+    iterations: int
+    matvecs: int
+    seconds: float
+    seconds_shared: bool
+    residual: float
+    fallbacks: int
+    gradient_norms: Vector = field(repr=False)
+    stepsizes: Vector = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient recomputed from x meets the tolerance."""
+        return self.status is Status.CONVERGED

@@ -1,0 +1,133 @@
+"""Refuses matrices that the methods cannot solve, as far as their entries show it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qterm.arrays import Indices, Vector
+from qterm.errors import InputError
+from qterm.jit import compiled, inner
+from qterm.kernels.rows import Rows
+
+# Columns of a survey: the worst value of a measure, and the entry that has it.
+_ASYMMETRY, _EXCESS = 0, 1
+_ROUNDING = {2: 1e-2, 4: 1e-5}  # by the bytes of a float
+_DOUBLE_ROUNDING = 1e-10
+_MINOR_SLACK = 1e-5  # a semidefinite matrix printed with few digits still passes
+
+
+def require_real_square(matrix: Any, name: str) -> None:
+    if len(matrix.shape) != 2:
+        raise InputError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}.")
+    rows, columns = matrix.shape
+    if rows != columns:
+        raise InputError(f"{name} is not square: it has {rows} rows and {columns} columns.")
+    if not 0 < rows < 2**31:
+        raise InputError(f"{name} is {'too large' if rows else 'empty'}: it has {rows} rows.")
+    require_real(matrix, name)
+
+
+def require_real(array: Any, name: str) -> None:
+    kind = np.dtype(array.dtype).kind
+    if kind == "c":
+        raise InputError(f"{name} is complex. The methods need real numbers.")
+    if kind not in "biuf":
+        raise InputError(f"{name} must hold numbers, not values of type {array.dtype}.")
+
+
+def require_finite(values: Vector, name: str) -> None:
+    if not np.isfinite(values).all():
+        count = np.count_nonzero(~np.isfinite(values))
+        raise InputError(f"{name} is not finite: it has NaN or infinity in {count} of its entries.")
+
+
+def require_sound_diagonal(diagonal: Vector, name: str) -> None:
+    require_finite(diagonal, name)
+    if diagonal.min() < 0:
+        i = diagonal.argmin()
+        raise InputError(
+            f"{name} is not positive definite: it has a negative diagonal entry, "
+            f"{name}[{i}, {i}] = {diagonal[i]:.6g}."
+        )
+
+
+def require_sound(matrix: Any, entries: Rows | Vector, diagonal: Vector, given: Any) -> None:
+    """Refuse an unsymmetric or plainly indefinite matrix. `given` is the dtype that it came in."""
+    require_finite(entries.values if isinstance(entries, Rows) else entries, "A")
+    # Entries are judged against √(a_ii·a_jj), which bounds them in a semidefinite matrix.
+    roots = np.sqrt(np.abs(diagonal) + max(1e-32 * np.abs(diagonal).max(), 1e-300))
+    worst = np.zeros((2, 3))
+    if isinstance(entries, Rows):
+        _survey_rows(entries, roots, entries.starts[:-1].astype(np.int64), worst)
+    else:
+        _survey_dense(entries, roots, worst)
+    rounding = _ROUNDING.get(given.itemsize if given.kind == "f" else 8, _DOUBLE_ROUNDING)
+    if worst[_ASYMMETRY, 0] > rounding:
+        raise InputError(_describe_asymmetry(matrix, *worst[_ASYMMETRY, 1:].astype(int)))
+    require_sound_diagonal(diagonal, "A")
+    if worst[_EXCESS, 0] > 1 + max(rounding, _MINOR_SLACK):
+        i, j = worst[_EXCESS, 1:].astype(int)
+        raise InputError(
+            f"A is indefinite, not positive definite: A[{i}, {j}] = {matrix[i, j]:.6g} is too large "
+            f"for the diagonal entries {diagonal[i]:.6g} and {diagonal[j]:.6g} of its row and column."
+        )
+
+
+def _describe_asymmetry(matrix: Any, i: int, j: int) -> str:
+    for stored, other in (
+        ("lower", scipy.sparse.triu(matrix, 1)),
+        ("upper", scipy.sparse.tril(matrix, -1)),
+    ):
+        if other.count_nonzero() == 0:
+            return (
+                f"A is not symmetric: only its {stored} triangle is stored. To mirror it, use "
+                "problem.mirror=true, or qterm.load_matrix(..., mirror=True)."
+            )
+    size = abs(matrix - matrix.T).max() / abs(matrix).max()
+    return (
+        f"A is not symmetric: the largest entry of |A − Aᵀ| is {size:.3g} times that of |A|. "
+        f"For example, A[{i}, {j}] = {matrix[i, j]:.12g} and A[{j}, {i}] = {matrix[j, i]:.12g}."
+    )
+
+
+@inner
+def _judge(entry: float, mirror: float, i: int, j: int, roots: Vector, worst: Vector) -> None:
+    bound = roots[i] * roots[j]
+    size = max(abs(entry), abs(mirror))
+    if abs(entry - mirror) > worst[_ASYMMETRY, 0] * max(bound, size):
+        _note(worst[_ASYMMETRY], abs(entry - mirror) / max(bound, size), i, j)
+    if size > worst[_EXCESS, 0] * bound:
+        _note(worst[_EXCESS], size / bound, i, j)
+
+
+@inner
+def _note(finding: Vector, value: float, i: int, j: int) -> None:
+    finding[0], finding[1], finding[2] = value, i, j
+
+
+@compiled
+def _survey_rows(rows: Rows, roots: Vector, unmatched: Indices, worst: Vector) -> None:
+    """Pair each entry with its mirror image. Row j's entries are met in order, so one pass does."""
+    starts, columns, values = rows
+    for i in range(len(roots)):
+        for p in range(unmatched[i], np.int64(starts[i + 1])):
+            j, mirror = np.int64(columns[p]), 0.0
+            if j == i:
+                continue
+            if j > i:
+                q, end = unmatched[j], np.int64(starts[j + 1])
+                while q < end and columns[q] < i:
+                    _judge(values[q], 0.0, j, np.int64(columns[q]), roots, worst)
+                    q += 1
+                if q < end and columns[q] == i:
+                    mirror, q = values[q], q + 1
+                unmatched[j] = q
+            _judge(values[p], mirror, i, j, roots, worst)
+
+
+@compiled
+def _survey_dense(matrix: Vector, roots: Vector, worst: Vector) -> None:
+    for i in range(len(roots)):
+        for j in range(i):
+            _judge(matrix[i, j], matrix[j, i], i, j, roots, worst)

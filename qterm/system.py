@@ -1,0 +1,84 @@
+"""The operators of a solve: A, the preconditioner M and the polynomial ψ."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator, splu
+
+from qterm import psi, soundness
+from qterm.arrays import Vector
+from qterm.errors import InputError
+from qterm.kernels.diagonal import Diagonal
+from qterm.kernels.psi_moments import Apply, DiagonalPsi, PolynomialPsi
+from qterm.kernels.simd import aligned_copy
+from qterm.kernels.storage import Storage, store_diagonal, store_operator
+from qterm.matrix import Prepared, as_matrix, diagonal_of
+
+
+class System:
+    """A, M and ψ, checked against each other."""
+
+    def __init__(self, A: Prepared, M: Any, psi_text: str) -> None:
+        self.A, self.matrix, self.n = A, A._storage, A.shape[0]
+        self.preconditioner = None if M is None else _store_preconditioner(M, self.n)
+        terms = psi.parse(psi_text)
+        self.has_psi = set(terms) != {0}
+        self.psi = self._psi_kernel(terms, psi_text) if self.has_psi else DiagonalPsi(np.zeros(0))
+        self.products_per_step = 1 + getattr(self.psi, "products", 0)
+        self.compilable = isinstance(self.psi, DiagonalPsi) and not any(
+            part and part.is_external for part in (self.matrix, self.preconditioner)
+        )
+
+    def scales(self) -> tuple[float, float]:
+        """The factors by which the kernel's A and M differ from the caller's."""
+        return self.matrix.scale, self.preconditioner.scale if self.preconditioner else 1.0
+
+    def _precondition(self, v: Vector) -> Vector:
+        M: Any = self.preconditioner
+        if M is None:
+            return v
+        return M.format.apply(v) if M.is_external else M.format.entries[: self.n] / M.scale * v
+
+    def _psi_kernel(self, terms: dict[float, float], text: str) -> DiagonalPsi | PolynomialPsi:
+        parts = (self.matrix, self.preconditioner)
+        if all(part is None or isinstance(part.format, Diagonal) for part in parts):
+            return _diagonal_psi(terms, self._precondition(self.A.diagonal()), text)
+        if any(power != int(power) for power in terms):
+            raise InputError(f"psi={text} has a fractional power, which needs a diagonal problem.")
+        divide = self._inverse(text) if min(terms) < 0 else None
+        return PolynomialPsi(
+            terms, self.n, self.A.__matmul__, self._precondition, divide, self.scales
+        )
+
+    def _inverse(self, text: str) -> Apply:
+        need = f"psi={text} has a negative power, which needs a factorisation of A"
+        if self.matrix.is_external or self.preconditioner:
+            raise InputError(f"{need}. That rules out a LinearOperator and a preconditioner.")
+        try:
+            return splu(scipy.sparse.csc_array(self.A._entries), "MMD_AT_PLUS_A").solve  # type: ignore
+        except RuntimeError:
+            raise InputError(f"{need}, and A is singular.") from None
+
+
+def _store_preconditioner(M: Any, n: int) -> Storage:
+    M = as_matrix(M, "M")
+    if M.shape[0] != n:
+        raise InputError(f"M has {M.shape[0]} rows, but A has {n}.")
+    diagonal = diagonal_of(M)
+    if diagonal is None:
+        return store_operator(aslinearoperator(M), "M")
+    soundness.require_sound_diagonal(diagonal, "M")
+    if not diagonal.all():
+        raise InputError("M is not positive definite: it has a zero on its diagonal.")
+    return store_diagonal(diagonal)
+
+
+def _diagonal_psi(terms: dict[float, float], eigenvalues: Vector, text: str) -> DiagonalPsi:
+    """The null space gets no weight, as a consistent system's gradient has no part in it."""
+    values, live = np.zeros_like(eigenvalues), eigenvalues > 0
+    with np.errstate(all="ignore"):
+        values[live] = sum(c * eigenvalues[live] ** power for power, c in terms.items())
+    if not ((values[live] > 0) & (values[live] < np.inf)).all():
+        raise InputError(f"psi={text} must be positive and finite at every eigenvalue of A.")
+    return DiagonalPsi(aligned_copy((values / (values.max() or 1.0)) ** 2))
