@@ -18,6 +18,7 @@ class Start:
     residual: float
     error: float  # ‖x − x*‖/‖x0 − x*‖, or NaN where x* is unknown or not unique
     fallbacks: int
+    message: str = ""  # the solver's advice, where it did not converge
 
     @property
     def converged(self) -> bool:
@@ -40,7 +41,8 @@ class Run:
     config: dict[str, Any]  # only what decides the results: method, problem, precond, tol, ...
     starts: list[Start]  # empty if the job failed
     seconds_shared: bool = False  # the starts ran in lockstep and split the time among them
-    failure: str | None = None
+    failure: str | None = None  # the traceback
+    method_label: str = ""  # "Algorithm 1"; a user's rule may not be importable by a reader
 
 
 @dataclass(frozen=True)
@@ -52,3 +54,4 @@ class Sweep:
     runs: list[Run]
     experiment: str | None = None  # the experiment file's name, such as "table2"
     missing: dict[str, str] = field(default_factory=dict)  # matrix name → why it could not be had
+    unfinished: int = 0  # jobs with no run, because the command was stopped or is still going

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/bb1@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/bb2@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/cg@_here_

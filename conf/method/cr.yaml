@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/cr@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/dai_yang@_here_

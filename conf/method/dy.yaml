@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/dy@_here_

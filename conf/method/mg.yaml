@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/mg@_here_

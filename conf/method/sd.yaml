@@ -1,0 +1,2 @@
+defaults:
+  - /schema/method/sd@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/problem/file@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/problem/poisson@_here_

@@ -1,0 +1,5 @@
+defaults:
+  - /schema/problem/spectrum@_here_
+  - _self_
+
+name: set5

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/problem/structural@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /schema/problem/suitesparse@_here_

@@ -1,0 +1,86 @@
+"""The `qterm` command."""
+
+import importlib
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from qterm.errors import InputError
+from qterm.lab.console import note, note_once, say
+from qterm.lab.passwords import redact
+from qterm.version import __version__
+
+_SUBCOMMANDS = {
+    "report": ("qterm.lab.report.command", "main"),
+    "figure1": ("qterm.lab.figure1", "main"),
+    "ui": ("qterm.lab.ui", "main"),
+    "methods": ("qterm.lab.listings", "methods"),
+    "matrices": ("qterm.lab.listings", "matrices"),
+}
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, handled as Ctrl-C is."""
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    before = signal.signal(signal.SIGTERM, _terminate)
+    for stream in (sys.stdout, sys.stderr):  # a Windows pipe may have no τ
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    try:
+        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+    except InputError as error:
+        note(f"qterm: {error}")
+        return 2
+    except KeyboardInterrupt as stop:
+        note("Stopped. What had finished is kept, and the same command goes on from there.")
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _dispatch(argv: list[str]) -> int:
+    if "experiment=figure1" in argv:  # it is one plot and no sweep, so it has its own command
+        argv = [
+            "figure1",
+            *(a for a in argv if a not in ("experiment=figure1", "-m", "--multirun")),
+        ]
+    if argv and argv[0] in _SUBCOMMANDS:
+        module, function = _SUBCOMMANDS[argv[0]]
+        return getattr(importlib.import_module(module), function)(argv[1:])
+    if {"-h", "--help"} & set(argv) or argv == ["help"]:
+        say(Path(__file__).with_name("help.txt").read_text(encoding="utf-8").rstrip())
+        return 0
+    if "--version" in argv:
+        say(f"qterm {__version__}")
+        return 0
+    if argv and argv[0].isalnum():
+        raise InputError(
+            f"There is no command '{argv[0]}'. The commands are {', '.join(_SUBCOMMANDS)}. "
+            "To solve, give settings such as method=alg1 problem=set3."
+        )
+    return _solve(argv)
+
+
+def _solve(argv: list[str]) -> int:
+    from qterm.lab.config.app import read_command
+    from qterm.lab.execution import warnings_to
+    from qterm.lab.sweep import run_sweep
+
+    with warnings_to(note_once):
+        command = read_command(argv, shlex.join(["qterm", *map(redact, argv)]))
+        if command and command.tune:
+            from qterm.lab.tune.command import run_studies
+
+            return run_studies(command)
+        return 0 if command is None else run_sweep(command)

@@ -1,0 +1,1 @@
+"""From a command line to plain job configs, through Hydra."""

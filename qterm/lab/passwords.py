@@ -1,0 +1,11 @@
+"""Keeps the passwords in URIs out of everything that is stored or printed."""
+
+import re
+
+_PASSWORD = re.compile(
+    r"""(?P<user>://[^/:\s]*:)(?!\d+/)\S*(?=@)|(?P<key>[?&;](?:password|pwd)=)[^&;\s'"\\]*"""
+)
+
+
+def redact(text: str) -> str:
+    return _PASSWORD.sub(lambda match: (match["user"] or match["key"]) + "***", text)

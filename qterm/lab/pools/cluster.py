@@ -1,0 +1,108 @@
+"""Runs jobs on a Dask cluster. Its workers need qterm installed, and no files and no store."""
+
+import logging
+import queue
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+from qterm.errors import InputError
+from qterm.lab.console import note_once
+from qterm.lab.execution import Outcome, execute_afar, failed
+from qterm.lab.jobs import Job, Planner
+from qterm.lab.loaded import Loaded, ProblemCache
+from qterm.lab.pools.base import by_problem
+from qterm.problems.problem import Problem
+
+_CONNECT_SECONDS = 5
+_problems = ProblemCache()  # on a worker
+_one_at_a_time = threading.Lock()
+
+
+def _run(job: Job, problem: Problem) -> Outcome:
+    """A worker's threads all serve one job, since a solve holds Python's lock."""
+    import numba
+    from distributed import get_worker
+    from threadpoolctl import threadpool_limits
+
+    threads = min(get_worker().state.nthreads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    with _one_at_a_time, threadpool_limits(threads):
+        numba.set_num_threads(threads)
+        return execute_afar(job, _problems.add(Loaded(problem)))
+
+
+def _hold(problem: Problem) -> Problem:
+    return problem
+
+
+class DaskPool:
+    def __init__(self, planner: Planner, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError('A scheduler needs Dask: pip install "qterm[dask]".') from None
+        self._planner, self._address = planner, address
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        where = {"scheduler_file" if address.endswith(".json") else "address": address}
+        try:
+            if "scheduler_file" in where:
+                open(address).close()  # Dask would wait for it for ever
+            self._client: Any = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach the Dask scheduler {address}: {error}.") from None
+        self._sent: dict[str, Any] = {}
+        self._counted, self._workers = -1e9, 0
+
+    def _capacity(self) -> int:
+        """How many jobs to have out. Workers come and go, so ask now and then."""
+        if self._client.status != "running":
+            raise InputError(f"Lost the Dask scheduler {self._address}. Run the command again.")
+        if time.monotonic() - self._counted > 1:
+            with suppress(OSError):
+                self._workers, self._counted = len(self._client.nthreads()), time.monotonic()
+            if not self._workers:
+                note_once("Waiting for Dask workers to join the scheduler.")
+        return 4 * max(1, self._workers)
+
+    def _problem(self, job: Job) -> Any:
+        # Unlike scattered data, a task's result can be made again when its worker dies.
+        if job.problem not in self._sent:
+            with warnings.catch_warnings(action="ignore"):  # that the task is large
+                problem = self._planner.load(job).problem
+                self._sent[job.problem] = self._client.submit(_hold, problem, pure=False)
+            if len(self._sent) > 16:
+                del self._sent[next(iter(self._sent))]
+        return self._sent[job.problem]
+
+    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
+        waiting = deque(by_problem(jobs))
+        running: dict[str, Job] = {}
+        futures: dict[str, Any] = {}
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        while waiting or running:
+            capacity = self._capacity()
+            while waiting and len(running) < capacity:
+                job = waiting.popleft()
+                future = self._client.submit(_run, job, self._problem(job), pure=False)
+                running[future.key], futures[future.key] = job, future
+                future.add_done_callback(ended.put)
+            try:
+                future = ended.get(timeout=0.5)
+            except queue.Empty:
+                continue
+            yield self._outcome(running.pop(future.key), futures.pop(future.key))
+
+    def _outcome(self, job: Job, future: Any) -> Outcome:
+        try:
+            return future.result()
+        except Exception as error:  # it killed several workers, or they lack qterm
+            self._capacity()
+            return failed(job, f"Dask could not run it. {type(error).__name__}: {error}")
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._client.close(timeout=2)

@@ -1,0 +1,146 @@
+"""Runs jobs on this machine: in this process while that is quickest, else in worker processes."""
+
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import Any
+
+from qterm.lab.console import note_once
+from qterm.lab.execution import Outcome, execute, failed
+from qterm.lab.jobs import Job, Planner
+from qterm.lab.pools.base import by_problem, cores
+from qterm.problems.problem import Problem
+
+_WORTH_WORKERS = 3.0  # seconds of work ahead; a worker takes about one to start
+_THREAD_LIMITS = (
+    "NUMBA_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+class _Worker:
+    """One process that runs qterm.lab.pools.worker. Its death costs only the job that it had."""
+
+    def __init__(self, threads: int) -> None:
+        limits = {name: str(_lowered(name, threads)) for name in _THREAD_LIMITS}
+        self._environment = {**os.environ, **limits, "PYTHONPATH": os.pathsep.join(sys.path)}
+        self._process: Any = None
+
+    def start(self) -> None:
+        # In a group of its own, a worker does not see Ctrl-C. The command ends it.
+        self._process = self._process or subprocess.Popen(
+            [sys.executable, "-P", "-m", "qterm.lab.pools.worker"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=self._environment,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+
+    def _send(self, message: object) -> None:
+        pickle.dump(message, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+        self._process.stdin.flush()
+
+    def run(self, job: Job, problem: Problem) -> Outcome:
+        self.start()
+        try:
+            self._send(job)
+            while not isinstance(reply := pickle.load(self._process.stdout), Outcome):
+                if reply is None:
+                    self._send(problem)
+                else:
+                    note_once(reply)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            self.kill()
+            code = self._process.returncode
+            self._process = None
+            return failed(job, f"Its worker died with status {code}, perhaps for lack of memory.")
+        return reply
+
+    def kill(self) -> None:
+        if process := self._process:
+            process.kill()
+            process.wait()
+            with suppress(OSError):
+                process.stdin.close()
+
+
+def _lowered(name: str, threads: int) -> int:
+    limit = os.environ.get(name, "")
+    return min(threads, int(limit)) if limit.isdigit() and int(limit) else threads
+
+
+class LocalPool:
+    def __init__(self, planner: Planner, workers: int | None) -> None:
+        self._planner = planner
+        self._asked = workers
+        self._workers: list[_Worker] = []
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        self._threads: ThreadPoolExecutor | None = None
+        self._seconds, self._done = 0.0, 0  # of the jobs that ran in this process
+
+    def run(self, jobs: Sequence[Job]) -> Iterator[Outcome]:
+        waiting = deque(by_problem(jobs))
+        while waiting and not self._wants_workers(waiting):
+            job = waiting.popleft()
+            loaded, started = self._planner.load(job), time.perf_counter()
+            outcome = execute(job, loaded)
+            seconds = time.perf_counter() - started
+            # The first job also loads or compiles the solver, which says nothing about the rest.
+            self._seconds += seconds if self._done else sum(s.seconds for s in outcome.run.starts)
+            self._done += 1
+            yield outcome
+        if waiting:
+            yield from self._run_in_workers(waiting)
+
+    def _wants_workers(self, waiting: Sequence[Job]) -> bool:
+        if self._workers:
+            return True
+        if len(waiting) < 2 or (self._asked or cores()) == 1:
+            return False
+        if self._asked:
+            return True
+        if not (self._done and waiting[0].config["compiled"]):  # a debugger needs this process
+            return False
+        # A caller with many small batches has as much ahead, at a guess, as behind.
+        return self._seconds * max(1, len(waiting) / self._done) > _WORTH_WORKERS
+
+    def _run_in_workers(self, waiting: deque[Job]) -> Iterator[Outcome]:
+        most = self._asked or cores()
+        self._threads = self._threads or ThreadPoolExecutor(most)
+        count = min(most, len(waiting))
+        for _ in range(count - len(self._workers)):
+            self._workers.append(_Worker(threads=max(1, cores() // count)))
+            self._workers[-1].start()
+            self._idle.put(self._workers[-1])
+        running: set[Future[Outcome]] = set()
+        while waiting or running:
+            while waiting and len(running) < 2 * len(self._workers):
+                job = waiting.popleft()
+                running.add(self._threads.submit(self._run, job, self._planner.load(job).problem))
+            # On Windows, Ctrl-C does not end a wait that has no time-out.
+            ended, running = wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in ended)
+
+    def _run(self, job: Job, problem: Problem) -> Outcome:
+        worker = self._idle.get()
+        try:
+            return worker.run(job, problem)
+        finally:
+            self._idle.put(worker)
+
+    def close(self) -> None:
+        if self._threads:
+            self._threads.shutdown(wait=False, cancel_futures=True)
+        for worker in self._workers:
+            worker.kill()

@@ -1,0 +1,134 @@
+"""A user's own rule, read from its file and carried as text to workers that lack the file."""
+
+import hashlib
+import importlib.abc
+import importlib.machinery
+import importlib.util
+import linecache
+import sys
+import traceback
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from qterm import Rule
+from qterm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Source:
+    module: str
+    path: str
+    text: str
+
+
+@dataclass(frozen=True)
+class RuleFile:
+    class_name: str
+    sources: tuple[Source, ...]  # the rule's file, then the modules beside it that it imports
+
+    def load(self) -> type[Rule]:
+        return getattr(_import(self.sources), self.class_name)
+
+    def digest(self) -> str:
+        return hashlib.sha256("\0".join(s.text for s in self.sources).encode()).hexdigest()
+
+
+def names_a_file(method: object) -> bool:
+    return str(method).endswith(".py") or ".py:" in str(method)
+
+
+def read_rule_file(reference: str) -> RuleFile:
+    """Read `my_rule.py`, or `my_rule.py:MyRule` where the file has several rules."""
+    name, class_name = (reference, "") if reference.endswith(".py") else reference.rsplit(":", 1)
+    sources = _read(Path(name).expanduser().absolute())
+    module = _import(sources)
+    rules = {
+        key: value
+        for key, value in vars(module).items()
+        if isinstance(value, type) and issubclass(value, Rule) and value is not Rule
+    }
+    own = [key for key, rule in rules.items() if rule.__module__ == module.__name__]
+    if class_name in rules or (not class_name and len(own) == 1):
+        return RuleFile(class_name or own[0], sources)
+    if not own:
+        raise InputError(f"{name} defines no subclass of qterm.Rule.")
+    fault = f"has no rule {class_name}" if class_name else "has several rules"
+    choices = " or ".join(f"method={name}:{key}" for key in own)
+    raise InputError(f"{name} {fault}. Use {choices}.")
+
+
+def forget_rule_files() -> None:
+    """A file is read once, so that an edit cannot split a sweep. This lets it be read again."""
+    _read.cache_clear()
+
+
+def _source(module: str, path: Path) -> Source:
+    return Source(module, str(path), importlib.util.decode_source(path.read_bytes()))
+
+
+class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports modules from text: those it was given, and any that it finds in `folder`."""
+
+    def __init__(self, sources: tuple[Source, ...], folder: Path | None) -> None:
+        self.sources = {source.module: source for source in sources}
+        self._folder = folder
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name not in self.sources and self._folder:
+            stem = self._folder.joinpath(*name.split("."))
+            for file in (stem / "__init__.py", stem.with_suffix(".py")):
+                if file.is_file() and (path is None or name.rpartition(".")[0] in self.sources):
+                    self.sources[name] = _source(name, file)
+        if name not in self.sources:
+            return None
+        origin = self.sources[name].path
+        is_package = origin.endswith("__init__.py")
+        return importlib.machinery.ModuleSpec(name, self, origin=origin, is_package=is_package)
+
+    def exec_module(self, module: ModuleType) -> None:
+        source = self.sources[module.__name__]
+        module.__file__ = source.path
+        # With no time stamp, tracebacks and `inspect` use these lines and never look at the disk.
+        lines = source.text.splitlines(keepends=True)
+        linecache.cache[source.path] = (len(source.text), None, lines, source.path)
+        exec(compile(source.text, source.path, "exec"), vars(module))
+
+
+_modules: dict[tuple[Source, ...], ModuleType] = {}
+
+
+def _run(sources: tuple[Source, ...], folder: Path | None = None) -> tuple[Source, ...]:
+    importer = _Importer(sources, folder)
+    sys.modules.pop(sources[0].module, None)
+    sys.meta_path.insert(0, importer)
+    try:
+        module = importlib.import_module(sources[0].module)
+    finally:
+        sys.meta_path.remove(importer)
+        for name in list(importer.sources)[1:]:  # a Dask worker may be sent an edited one later
+            sys.modules.pop(name, None)
+    _modules[tuple(importer.sources.values())] = module
+    return tuple(importer.sources.values())
+
+
+def _import(sources: tuple[Source, ...]) -> ModuleType:
+    if sources not in _modules:
+        _run(sources)
+    return _modules[sources]
+
+
+@cache
+def _read(path: Path) -> tuple[Source, ...]:
+    if not path.is_file():
+        raise InputError(f"There is no rule file {path}.")
+    module = f"qterm_rule_{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"
+    try:
+        return _run((_source(module, path),), path.parent)
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        reason = "".join(traceback.format_exception_only(error)).rstrip()
+        raise InputError(f"Cannot load {path}{line}:\n{reason}") from None

@@ -1,0 +1,230 @@
+"""An MLflow store in a SQLite file, read and written through its tables.
+
+MLflow's client takes seconds to import and several transactions a run. Here a run is one
+transaction, so it is also whole or absent after a kill. MLflow itself creates the tables, and
+`has_known_tables` sends a store with any other columns to MLflow's client.
+"""
+
+import math
+import os
+import sqlite3
+import sys
+import uuid
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
+
+from qterm.lab.store.entries import Entry, Row, StoreUnavailable, deleted_experiment, now
+from qterm.problems.atomic import replacing
+
+_COLUMNS = {
+    "experiments": "experiment_id name artifact_location lifecycle_stage creation_time "
+    "last_update_time workspace",
+    "experiment_tags": "key value experiment_id",
+    "runs": "run_uuid name source_type source_name entry_point_name user_id status start_time "
+    "end_time source_version lifecycle_stage artifact_uri experiment_id deleted_time",
+    "params": "key value run_uuid",
+    "tags": "key value run_uuid",
+    "metrics": "key value timestamp run_uuid step is_nan",
+    "latest_metrics": "key value timestamp run_uuid step is_nan",
+}
+_BESIDE = "qterm.artifacts_beside_store"  # tags the experiments that move with their folder
+_LOCK_SECONDS = 60
+
+
+class EmbeddedBackend:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._artifacts = path.parent / "mlruns"
+        self.writable = os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
+        # Without `immutable`, SQLite cannot read a write-ahead database in a read-only folder.
+        logged = path.with_name(path.name + "-wal").exists()
+        mode = "mode=rw" if self.writable else "mode=ro" if logged else "immutable=1"
+        with self._guard():
+            self._db = sqlite3.connect(
+                f"{path.as_uri()}?{mode}", uri=True, timeout=_LOCK_SECONDS, isolation_level=None
+            )
+            self._db.execute("PRAGMA synchronous = NORMAL")
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            raise StoreUnavailable(f"Cannot use the store {self.path}: {error}.") from None
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        with self._guard(), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield
+
+    def _query(self, sql: str, *values: object) -> list[tuple]:
+        with self._guard():
+            return self._db.execute(sql, values).fetchall()
+
+    def _insert(self, table: str, columns: str, rows: Collection[tuple]) -> None:
+        marks = ", ".join("?" for _ in columns.split(","))
+        self._db.executemany(f"INSERT OR REPLACE INTO {table} ({columns}) VALUES ({marks})", rows)
+
+    def _columns(self, table: str) -> set[str]:
+        return {column[1] for column in self._query(f"PRAGMA table_info({table})")}
+
+    def has_known_tables(self) -> bool:
+        return all(self._columns(table) == set(names.split()) for table, names in _COLUMNS.items())
+
+    def revision(self) -> str | None:
+        """The version of MLflow's schema, or None if this is no MLflow store."""
+        if not self._columns("alembic_version"):
+            return None
+        return next((row[0] for row in self._query("SELECT * FROM alembic_version")), None)
+
+    def _folder(self, experiment_id: object, run_id: str) -> Path:
+        return self._artifacts / str(experiment_id) / run_id / "artifacts"
+
+    def follow_move(self) -> None:
+        """MLflow keeps absolute paths. Point them here, if the folder was moved or copied."""
+        if not self.writable or "artifact_uri" not in self._columns("runs"):
+            return
+        experiments = self._query(
+            "SELECT experiment_id, artifact_location FROM experiments "
+            "JOIN experiment_tags USING (experiment_id) WHERE key = ?",
+            _BESIDE,
+        )
+        for experiment, location in experiments:
+            here = (self._artifacts / str(experiment)).as_uri()
+            if location == here:
+                continue
+            with self._transaction():
+                runs = self._query("SELECT run_uuid FROM runs WHERE experiment_id = ?", experiment)
+                folders = {run_id: self._folder(experiment, run_id) for (run_id,) in runs}
+                self._db.executemany(
+                    "UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?",
+                    [(path.as_uri(), run_id) for run_id, path in folders.items() if path.is_dir()],
+                )
+                self._query(
+                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                    here,
+                    experiment,
+                )
+
+    def experiment(self, name: str) -> str:
+        with self._transaction():
+            for found, stage in self._query(
+                "SELECT experiment_id, lifecycle_stage FROM experiments "
+                "WHERE name = ? AND workspace = 'default'",
+                name,
+            ):
+                if stage != "active":
+                    raise deleted_experiment(name)
+                return str(found)
+            [(new,)] = self._query("SELECT COALESCE(MAX(experiment_id), 0) + 1 FROM experiments")
+            location = (self._artifacts / str(new)).as_uri()
+            self._insert(
+                "experiments",
+                "experiment_id, name, artifact_location, lifecycle_stage, creation_time, "
+                "last_update_time",
+                [(new, name, location, "active", now(), now())],
+            )
+            tags = {_BESIDE: "true", "mlflow.experimentKind": "custom_model_development"}
+            rows = [(key, value, new) for key, value in tags.items()]
+            self._insert("experiment_tags", "key, value, experiment_id", rows)
+        return str(new)
+
+    def write(self, experiment_id: str, entry: Entry) -> str:
+        run_id = entry.id or uuid.uuid4().hex
+        folder = self._folder(experiment_id, run_id)
+        with self._guard():  # the files come first, so that a stored run always has them
+            folder.mkdir(parents=True, exist_ok=True)
+            for name, content in entry.artifacts.items():
+                with replacing(folder / name) as partial:
+                    partial.write_bytes(content)
+        tags = dict(entry.tags)
+        points = [_metric_row(*point, entry.ended, run_id) for point in entry.points()]
+        latest = {row[0]: row for row in sorted(points, key=lambda row: row[1])}
+        with self._transaction():
+            if entry.id is None:
+                tags["mlflow.runName"] = entry.name
+                user = tags.get("mlflow.user", "unknown")
+                self._query(
+                    "INSERT INTO runs (run_uuid, name, user_id, start_time, artifact_uri, "
+                    "experiment_id, source_type, source_name, entry_point_name, source_version, "
+                    "lifecycle_stage) VALUES (?, ?, ?, ?, ?, ?, 'UNKNOWN', '', '', '', 'active')",
+                    *(run_id, entry.name, user, entry.started, folder.as_uri(), experiment_id),
+                )
+            self._query(
+                "UPDATE runs SET status = ?, end_time = ? WHERE run_uuid = ?",
+                *(entry.status, None if entry.status == "RUNNING" else entry.ended, run_id),
+            )
+            for table, pairs in (("tags", tags), ("params", entry.params)):
+                self._insert(table, "key, value, run_uuid", [(*p, run_id) for p in pairs.items()])
+            columns = "key, step, value, is_nan, timestamp, run_uuid"
+            self._insert("metrics", columns, points)
+            self._insert("latest_metrics", columns, latest.values())
+        return run_id
+
+    def find(
+        self, tag: str, values: Collection[str], experiment_id: str | None, status: str | None
+    ) -> Iterator[Row]:
+        wanted = set(values)
+        runs = self._query(
+            "SELECT value, run_uuid, experiment_id, runs.name, status, start_time FROM tags "
+            "JOIN runs USING (run_uuid) JOIN experiments USING (experiment_id) "
+            "WHERE key = ? AND value = COALESCE(?, value) AND status = COALESCE(?, status) "
+            "AND experiment_id = COALESCE(?, experiment_id) AND runs.lifecycle_stage = 'active' "
+            "AND experiments.lifecycle_stage = 'active' ORDER BY start_time DESC, runs.rowid DESC",
+            *(tag, next(iter(wanted)) if len(wanted) == 1 else None, status, experiment_id),
+        )
+        for value, run_id, experiment, name, state, started in runs:
+            if value not in wanted:
+                continue
+            tags, params = (
+                dict(self._query(f"SELECT key, value FROM {table} WHERE run_uuid = ?", run_id))
+                for table in ("tags", "params")
+            )
+            latest = self._query(
+                "SELECT key, value, is_nan FROM latest_metrics WHERE run_uuid = ?", run_id
+            )
+            metrics = {key: math.nan if is_nan else number for key, number, is_nan in latest}
+            yield Row(run_id, str(experiment), name, state, started, tags, params, metrics)
+
+    def _locate(self, run_id: str, name: str) -> Path | None:
+        for experiment, uri in self._query(
+            "SELECT experiment_id, artifact_uri FROM runs WHERE run_uuid = ?", run_id
+        ):
+            recorded = Path(url2pathname(urlparse(uri).path))
+            for folder in (self._folder(experiment, run_id), recorded):
+                with suppress(OSError):
+                    if (folder / name).stat().st_size:
+                        return folder / name
+        return None
+
+    def artifact(self, run_id: str, name: str) -> bytes | None:
+        path = self._locate(run_id, name)
+        with self._guard():
+            return path.read_bytes() if path else None
+
+    def is_whole(self, run_id: str, artifact: str) -> bool:
+        return self._locate(run_id, artifact) is not None
+
+    def delete(self, run_id: str) -> None:
+        self._query(
+            "UPDATE runs SET lifecycle_stage = 'deleted', deleted_time = ? WHERE run_uuid = ?",
+            *(now(), run_id),
+        )
+
+    def back_up(self, path: Path) -> None:
+        self._query("VACUUM INTO ?", str(path))
+
+    def close(self) -> None:
+        self._db.close()
+
+
+def _metric_row(key: str, step: int, value: float, timestamp: int, run_id: str) -> tuple:
+    """As MLflow does, keep NaN as a flag and infinity as the largest number."""
+    if math.isnan(value):
+        return key, step, 0.0, True, timestamp, run_id
+    largest = sys.float_info.max
+    return key, step, max(-largest, min(value, largest)), False, timestamp, run_id

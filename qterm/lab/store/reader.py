@@ -1,0 +1,149 @@
+"""Finds a store from its URI and reads sweeps and curves from it."""
+
+import io
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qterm.errors import InputError
+from qterm.lab.passwords import redact
+from qterm.lab.records import Curve, Run, Sweep
+from qterm.lab.store import layout
+from qterm.lab.store.client import ClientBackend
+from qterm.lab.store.creation import create_store
+from qterm.lab.store.embedded import EmbeddedBackend
+from qterm.lab.store.entries import Backend, Row
+
+DEFAULT_FILE = "mlflow.db"
+
+
+def locate(uri: str | os.PathLike[str] | None) -> Path | str:
+    """The path of a SQLite store, or the URI of any other."""
+    uri = os.fspath(uri or os.environ.get("MLFLOW_TRACKING_URI") or DEFAULT_FILE)
+    if uri.startswith("sqlite:///"):
+        uri = uri.removeprefix("sqlite:///").partition("?")[0]
+    elif uri.startswith(("file:", "sqlite:")):
+        raise InputError(
+            f"'{redact(uri)}' is not a store that qterm can use. Give a path such as runs/mlflow.db, "
+            "sqlite:///PATH or a server's http:// address."
+        )
+    elif "://" in uri or uri == "databricks":
+        return uri
+    elif uri.rpartition(":")[2].isdigit() and ":" in uri:
+        address = redact(f"http://{uri}")
+        raise InputError(f"A tracking server's address starts with http://, as in {address}.")
+    path = Path(uri).expanduser().resolve()
+    is_folder = os.path.isdir(path) or not (path.suffix or os.path.exists(path))
+    return path / DEFAULT_FILE if is_folder else path
+
+
+def open_store(uri: str | os.PathLike[str] | None = None, create: bool = False) -> "Store":
+    """Open `uri`, else MLFLOW_TRACKING_URI, else mlflow.db in the current folder."""
+    location = locate(uri)
+    if isinstance(location, str):
+        return Store(ClientBackend(location), redact(location))
+    if not os.path.exists(location):
+        if not create:
+            raise InputError(
+                f"There is no store at {location}. Run a sweep here first, or set tracking.uri."
+            )
+        create_store(location)
+    embedded = EmbeddedBackend(location)
+    if embedded.revision() is None:
+        raise InputError(f"{location} is not an MLflow store. Move it away, or use another path.")
+    if create and not embedded.writable:
+        raise InputError(
+            f"The store {location} or its folder is read-only. Set tracking.uri=PATH/mlflow.db to "
+            "a place that you can write to."
+        )
+    embedded.follow_move()
+    if embedded.has_known_tables():
+        return Store(embedded, str(location))
+    embedded.close()
+    return Store(ClientBackend(f"sqlite:///{location}"), str(location))
+
+
+class Store:
+    def __init__(self, backend: Backend, name: str) -> None:
+        self.backend = backend
+        self.name = name  # the path, or the URI without its password
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.backend.close()
+
+    def find(
+        self,
+        tag: str,
+        values: str | Collection[str],
+        experiment_id: str | None = None,
+        status: str | None = None,
+    ) -> Iterator[Row]:
+        """The runs whose tag has the value, or one of the values, newest first."""
+        values = [values] if isinstance(values, str) else values
+        return self.backend.find(tag, values, experiment_id, status)
+
+    def artifact(self, run_id: str, name: str) -> bytes:
+        content = self.backend.artifact(run_id, name)
+        if content is None:
+            raise InputError(
+                f"{self.name} has no {name} for the run {run_id}. A failed job has no curves, and "
+                "a local store needs the folder mlruns beside it."
+            )
+        return content
+
+    def finished(self, identities: Collection[str], experiment_id: str) -> Iterator[Row]:
+        """The whole runs of these jobs, newest first."""
+        for row in self.find(layout.JOB, identities, experiment_id, "FINISHED"):
+            if self.backend.is_whole(row.id, layout.CURVES_FILE):
+                yield row
+
+    def parents(self, kinds: Collection[str] = ("sweep",)) -> Iterator[Row]:
+        """The runs that stand for whole commands, newest first."""
+        return (row for row in self.find(layout.KIND, kinds) if layout.COMMAND in row.tags)
+
+    def parent(self, run_id: str | None = None, kinds: Collection[str] = ("sweep",)) -> Row:
+        """The latest of `parents`, or the one whose id starts with `run_id`."""
+        matches = (row for row in self.parents(kinds) if row.id.startswith(run_id or ""))
+        if (found := next(matches, None)) is None:
+            with_id = f" with the id {run_id}" if run_id else ""
+            raise InputError(f"{self.name} holds no {' or '.join(kinds)}{with_id}.")
+        if run_id and next(matches, None):
+            raise InputError(f"Several ids start with {run_id}. Give more of it.")
+        return found
+
+    def sweep(self, sweep_id: str | None = None) -> Sweep:
+        parent = self.parent(sweep_id)
+        plan = layout.from_json(self.artifact(parent.id, layout.SWEEP_FILE))
+        chosen = {
+            row.tags[layout.JOB]: row.id
+            for row in self.find(layout.PARENT, parent.id, parent.experiment_id)
+            if layout.JOB in row.tags and row.status in ("FINISHED", "FAILED")
+        }
+        # The others were reused. Take the last run before this sweep, else the first after it.
+        pending = set(plan["jobs"]) - set(chosen)
+        for row in self.finished(frozenset(pending), parent.experiment_id):
+            if (job := row.tags[layout.JOB]) in pending:
+                chosen[job] = row.id
+                if row.started <= parent.started:
+                    pending.remove(job)
+        runs = [self.run(chosen[job]) for job in plan["jobs"] if job in chosen]
+        unfinished = len(plan["jobs"]) - len(runs)
+        return Sweep(
+            parent.id, plan["command"], runs, plan["experiment"], plan["missing"], unfinished
+        )
+
+    def run(self, run_id: str) -> Run:
+        return layout.read_run(run_id, self.artifact(run_id, layout.RUN_FILE))
+
+    def curves(self, run_id: str) -> list[Curve]:
+        return layout.read_curves(self.artifact(run_id, layout.CURVES_FILE))
+
+    def solution(self, run_id: str) -> NDArray[np.float64]:
+        return np.load(io.BytesIO(self.artifact(run_id, layout.SOLUTION_FILE)))

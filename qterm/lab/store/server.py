@@ -1,0 +1,92 @@
+"""Runs MLflow's own web server on a store, for its UI."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+
+import psutil
+
+from qterm.errors import InputError
+from qterm.lab.console import note
+from qterm.lab.store.creation import QUIET_MLFLOW, empty_store
+from qterm.lab.store.embedded import EmbeddedBackend
+
+HOST = "127.0.0.1"
+_MLFLOW = (sys.executable, "-m", "mlflow")
+
+
+def upgrade(path: Path) -> None:
+    """MLflow refuses the tables of its earlier versions until they have been migrated."""
+    with empty_store() as template, closing(EmbeddedBackend(template)) as installed:
+        wanted = installed.revision()
+    with closing(EmbeddedBackend(path)) as store:
+        if (found := store.revision()) == wanted:
+            return
+        backup = path.with_name(f"{path.name}.{found}.backup")
+        if not backup.exists():
+            store.back_up(backup)
+    note(f"Migrating {path} to the installed MLflow's tables. The old file is kept as {backup}.")
+    done = subprocess.run(
+        [*_MLFLOW, "db", "upgrade", f"sqlite:///{path.name}"],
+        cwd=path.parent,
+        env={**os.environ, **QUIET_MLFLOW},
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise InputError(
+            f"This MLflow cannot migrate {path}. If a later MLflow wrote it, upgrade MLflow.\n"
+            + done.stderr.strip().rpartition("\n")[2]
+        )
+
+
+def _answers(port: int) -> bool:
+    with closing(HTTPConnection(HOST, port, timeout=2)) as connection:
+        try:
+            connection.request("GET", "/health")
+            return connection.getresponse().status == 200
+        except (OSError, HTTPException):
+            return False
+
+
+@contextmanager
+def serving(location: Path | str, port: int) -> Iterator[subprocess.Popen]:
+    """The server's process, once it answers. It and its children end with the block."""
+    # A relative name spares the URI the folder's spaces and signs, and the environment keeps a
+    # database's password out of the list of processes.
+    folder, uri = (
+        (location.parent, f"sqlite:///{location.name}")
+        if isinstance(location, Path)
+        else (None, location)
+    )
+    settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        server = subprocess.Popen(
+            [*_MLFLOW, "server", "--host", HOST, "--port", str(port), "--workers", "1"],
+            cwd=folder,
+            env={**os.environ, **QUIET_MLFLOW, **settings},
+            stdout=log,
+            stderr=log,
+        )
+        family = [psutil.Process(server.pid)]
+        try:
+            while not _answers(port):
+                if server.poll() is not None:
+                    log.seek(0)
+                    raise InputError(f"The MLflow UI did not start:\n{log.read()[-1500:]}")
+                time.sleep(0.2)
+            family += family[0].children(recursive=True)
+            yield server
+        finally:
+            with suppress(psutil.Error):
+                family += family[0].children(recursive=True)
+            for process in family:
+                with suppress(psutil.Error):
+                    process.kill()
+            server.wait()

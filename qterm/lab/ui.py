@@ -1,0 +1,59 @@
+"""`qterm ui`: the MLflow UI on a store."""
+
+import argparse
+import os
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from qterm.errors import InputError
+from qterm.lab.console import note, say
+from qterm.lab.store import open_store
+from qterm.lab.store.reader import locate
+from qterm.lab.store.server import HOST, serving, upgrade
+
+
+def _free_port(wanted: int | None) -> int:
+    for port in range(5000, 5100) if wanted is None else [wanted]:
+        with suppress(OSError, OverflowError), socket.create_server((HOST, port)) as taken:
+            return taken.getsockname()[1]
+    raise InputError(f"Port {wanted or 5000} is not free. Choose another with port=PORT.")
+
+
+def main(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="qterm ui",
+        usage="%(prog)s [tracking.uri=URI] [port=PORT]",
+        description="Start the MLflow UI, for this machine only.",
+    )
+    parser.add_argument(
+        "--tracking.uri",
+        dest="uri",
+        help="the store (default: MLFLOW_TRACKING_URI, else mlflow.db)",
+    )
+    parser.add_argument("--port", type=int, help="default: the first free port from 5000")
+    options = parser.parse_args(
+        [f"--{w}" if w.startswith(("tracking.uri=", "port=")) else w for w in argv]
+    )
+    location = locate(options.uri)
+    with open_store(options.uri) as store:
+        latest = next(store.parents(("sweep", "study")), None)
+    # An experiment's first page has no runs on it.
+    page = (
+        f"/#/experiments/{latest.experiment_id}/runs?workflowType=machine_learning"
+        if latest
+        else ""
+    )
+    if str(location).startswith(("http://", "https://")):
+        say(f"That server has its own UI: {str(location).rstrip('/')}{page}")
+        return 0
+    if isinstance(location, Path):
+        if not os.access(location.parent, os.W_OK):
+            raise InputError(f"The UI must write to {location.parent}. Copy the folder first.")
+        upgrade(location)
+    port = _free_port(options.port)
+    note(f"Starting the MLflow UI on {store.name} ...")
+    with suppress(KeyboardInterrupt), serving(location, port) as server:
+        say(f"Open http://{HOST}:{port}{page}\nCtrl-C stops it.")
+        raise InputError(f"The MLflow UI ended with status {server.wait()}.")
+    return 0
