@@ -150,7 +150,7 @@ def _fetch(entry: Entry) -> Source:
     with locked(cache_dir() / entry.full_name):
         if path := _look_in(cache_dir(), entry.full_name):  # another process was quicker
             return Source.read(path)
-        failure = None
+        failure: tuple[str, DownloadFailed] | None = None
         for folder, suffix in SERVED:
             url = f"{_base_url()}/{folder}/{entry.full_name}{suffix}"
             try:

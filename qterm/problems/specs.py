@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qterm.errors import InputError
+from qterm.problems.formats.base import check_shape, naming
 from qterm.problems.loading import check_decimal, locate, read_matrix, read_rhs, read_x0
 from qterm.problems.poisson import poisson
 from qterm.problems.problem import MatrixProblem, Problem, SpectrumProblem
@@ -28,7 +29,7 @@ class Spectrum:
     def __post_init__(self) -> None:
         if self.name not in SETS:
             raise InputError(f"problem.name must be one of {', '.join(SETS)}, not {self.name!r}.")
-        _check_size(self.n)
+        _check_size(self.n, entries_per_row=1)
         if not 1 <= self.kappa < math.inf:
             raise InputError(f"problem.kappa must be finite and at least 1, not {self.kappa}.")
 
@@ -49,7 +50,7 @@ class Poisson:
     def __post_init__(self) -> None:
         if self.dim not in (2, 3):
             raise InputError(f"problem.dim must be 2 or 3, not {self.dim}.")
-        _check_size(self.n)
+        _check_size(self.n, entries_per_row=2 * self.dim + 1)
 
     def load(self) -> Problem:
         return MatrixProblem(_fingerprint(self.kind, self.dim, self.n), poisson(self.n, self.dim))
@@ -64,7 +65,7 @@ class Structural:
     n: int = 90_000
 
     def __post_init__(self) -> None:
-        _check_size(self.n)
+        _check_size(self.n, entries_per_row=54)
 
     def load(self) -> Problem:
         return MatrixProblem(_fingerprint(self.kind, self.n), shell(self.n))
@@ -142,9 +143,11 @@ KINDS: dict[str, type[Spec]] = {
 }
 
 
-def _check_size(n: int) -> None:
+def _check_size(n: int, entries_per_row: int) -> None:
     if n < 1:
         raise InputError(f"problem.n must be at least 1, not {n}.")
+    with naming("problem.n"):
+        check_shape((n, n), entries_per_row * n)
 
 
 def _fingerprint(*values: object) -> str:

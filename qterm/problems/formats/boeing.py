@@ -55,7 +55,7 @@ def contents(data: bytes) -> Contents:
     header = _HEADER.search(data, 0, HEAD_BYTES)
     assert header is not None
     lines = [line[:2] for line in text.lines_of(data, header.start("formats")) if line[1].strip()]
-    field, symmetry, storage = header["type"].decode().lower()
+    field, symmetry, storage = list(header["type"].decode().lower())
     cards, sizes = ([int(word) for word in header[part].split()] for part in ("cards", "sizes"))
     with naming(f"line {next(text.lines_of(data, header.start('type')))[0]}"):
         if field == "c":
@@ -177,7 +177,8 @@ class _Body:
         self.position += len(lines)
         if lines and self.position == len(self.lines) and not self.ends_whole:
             number, last = lines[-1]
-            if len(last) < len(rows[-1][1]) * form.width:
+            keeps_widths = all(len(line) >= form.per_line * form.width for _, line in lines[:-1])
+            if keeps_widths and 0 < len(rows[-1][1]) * form.width - len(last) < form.width:
                 raise InputError(f"it is cut off within line {number}.")
         return rows
 

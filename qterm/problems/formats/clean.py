@@ -6,28 +6,31 @@ crashes it. So it gets only what this automaton accepts: lines of indices and on
 
 import functools
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from qterm.jit import compiled
+
+Text = NDArray[np.uint8]
+
 MOST_DIGITS = 21  # SciPy is reported to crash on longer numbers
-REJECT, LINE_START = 0, 1
+REJECT, LINE_START, AFTER_ENTRY = 0, 1, 2
 DIGITS, BLANKS = b"0123456789", b" \t"
 
 
 def count_clean_lines(body: bytes, offset: int, indices: int, has_value: bool) -> int | None:
     """The number of entries from `offset` on, or None if any line is not clean."""
-    middle = body.find(b"\n", (offset + len(body)) // 2) + 1 or len(body)
-    characters = np.frombuffer(body, np.uint8)
-    table = _automaton(indices, has_value)
-    count = _run(table, characters[offset:middle], characters[middle:])
+    quarter = (len(body) - offset) // 4
+    cuts = [body.find(b"\n", offset + i * quarter) + 1 or len(body) for i in (1, 2, 3)]
+    _, *parts = np.split(np.frombuffer(body, np.uint8), [offset, *cuts])
+    count = _run(_automaton(indices, has_value), *parts)
     return count if count >= 0 else None
 
 
 @functools.cache
-def _automaton(indices: int, has_value: bool) -> NDArray[np.uint8]:
-    """table[state, byte] is the next state. State 2 is the start of a line after an entry."""
-    table = np.full((256, 256), REJECT, np.uint8)
+def _automaton(indices: int, has_value: bool) -> NDArray[np.uint16]:
+    """table[state << 8 | byte] is the next state << 8."""
+    table = np.full((256, 256), REJECT, np.uint16)
     unused = iter(range(3, 256))
 
     def step(sources: list[int], characters: bytes, target: int | None = None) -> int:
@@ -52,24 +55,26 @@ def _automaton(indices: int, has_value: bool) -> NDArray[np.uint8]:
         letter = step(ends, b"eE")
         ends.append(run_of([letter, step([letter], b"+-")], DIGITS))
         state = run_of(ends, BLANKS)
-    table[step([*ends, state], b"\n", 2)] = table[LINE_START]
-    return table
+    table[step([*ends, state], b"\n", AFTER_ENTRY)] = table[LINE_START]
+    return table.ravel() << np.uint16(8)
 
 
-@numba.njit(cache=True, nogil=True)
-def _run(table: NDArray[np.uint8], first: NDArray[np.uint8], second: NDArray[np.uint8]) -> int:
-    # Each look-up waits for the one before, so two halves at once take the time of one.
-    a = b = np.uint8(LINE_START)
+@compiled
+def _run(table: NDArray[np.uint16], a: Text, b: Text, c: Text, d: Text) -> int:
+    # Each look-up waits for the one before, so four parts at once take little longer than one.
+    sa = sb = sc = sd = table[LINE_START << 8 | ord(" ")]
+    counted = AFTER_ENTRY << 8
     count = 0
-    common = min(len(first), len(second))
+    common = min(len(a), len(b), len(c), len(d))
     for i in range(common):
-        a, b = table[a, first[i]], table[b, second[i]]
-        count += (a == 2) + (b == 2)
-    for byte in first[common:]:
-        a = table[a, byte]
-        count += a == 2
-    for byte in second[common:]:
-        b = table[b, byte]
-        count += b == 2
-    a, b = table[a, ord("\n")], table[b, ord("\n")]
-    return -1 if a == REJECT or b == REJECT else count + (a == 2) + (b == 2)
+        sa, sb, sc, sd = table[sa | a[i]], table[sb | b[i]], table[sc | c[i]], table[sd | d[i]]
+        count += (sa == counted) + (sb == counted) + (sc == counted) + (sd == counted)
+    for state, part in ((sa, a), (sb, b), (sc, c), (sd, d)):
+        for byte in part[common:]:
+            state = table[state | byte]
+            count += state == counted
+        state = table[state | ord("\n")]
+        if state == REJECT:
+            return -1
+        count += state == counted
+    return count

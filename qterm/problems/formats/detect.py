@@ -21,7 +21,7 @@ MISTAKES = {
     rb"(# Created by Octave|# name: \w+\n# type:)": (
         "it is in Octave's own text format. Save it with save -v7."
     ),
-    rb"MATLAB \d\.\d MAT-file": "this MATLAB file is damaged or cut off.",
+    rb"MATLAB \d": "this MATLAB file is damaged or cut off.",
 }
 
 

@@ -21,8 +21,12 @@ def assemble(entries: coo_array, sign: int, line_of: Callable[[int], int]) -> cs
             raise InputError(f"its header says symmetric, but it is {by(entries.shape)}.")
         if not ((row > col).any() and (row < col).any() and _has_both(entries, sign, line_of)):
             off = row != col
-            coords = np.concatenate([row, col[off]]), np.concatenate([col, row[off]])
-            entries = coo_array((np.concatenate([data, sign * data[off]]), coords), entries.shape)
+            halves = [(data, row, col), (data[off] if sign > 0 else -data[off], col[off], row[off])]
+            # For a triangle listed in order, one of the two sequences leaves every row sorted.
+            if (row > col).any() == (col[1:] >= col[:-1]).all():
+                halves.reverse()
+            values, *coords = map(np.concatenate, zip(*halves, strict=True))
+            entries = coo_array((values, tuple(coords)), entries.shape)
     matrix = entries.tocsr()
     if matrix.nnz < entries.nnz:
         logging.getLogger("qterm").warning(

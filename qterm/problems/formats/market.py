@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,7 @@ BANNER = re.compile(
     rb"""^[ \t"']*%+[ \t]*matrix[ _-]?market\W+(?:matrix|vector)\b(.*)""", re.I | re.M
 )
 HEAD_BYTES = 1 << 16
+NO_BREAK_SPACE = "\u00a0".encode()
 FIELDS = ("real", "double", "float", "integer", "unsigned-integer", "pattern", "complex")
 SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
@@ -35,13 +37,40 @@ class Header:
     body: int  # the offset of the first entry
 
 
+class _Joined(io.RawIOBase):
+    """Several buffers as one stream, with no copy of the whole."""
+
+    def __init__(self, *pieces: bytes | memoryview) -> None:
+        self.pieces = [memoryview(piece) for piece in pieces]
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def readinto(self, buffer: Any) -> int:
+        if not self.pieces:
+            return 0
+        piece = self.pieces.pop(0)
+        size = min(len(buffer), len(piece))
+        buffer[:size] = piece[:size]
+        if size < len(piece):
+            self.pieces.insert(0, piece[size:])
+        return size
+
+    def seek(self, *_: int) -> int:
+        return 0  # SciPy seeks as it lets go of a stream, and aborts the process if that raises
+
+
 def recognises(data: bytes) -> bool:
     return BANNER.search(data, 0, HEAD_BYTES) is not None
 
 
 def read(data: bytes, hints: Hints) -> Array:
+    if b"Market" + NO_BREAK_SPACE in data[:HEAD_BYTES]:  # copied from a web page
+        data = data.replace(NO_BREAK_SPACE, b" ")
     header = _header(data)
-    found = None if hints.decimal == "comma" else _read_clean(data, header)
+    found = _read_clean(data, header)
     if found is None:
         found = (_read_entries if header.coordinate else _read_values)(data, header, hints)
     if not header.coordinate:
@@ -56,7 +85,9 @@ def read(data: bytes, hints: Hints) -> Array:
 def _header(data: bytes) -> Header:
     banner = BANNER.search(data, 0, HEAD_BYTES)
     assert banner is not None
-    words = re.findall(r"[\w-]+", banner[1].decode("latin-1").lower().replace("skew ", "skew-"))
+    words = re.findall(
+        r"[\w-]+", banner[1].decode(errors="replace").lower().replace("skew ", "skew-")
+    )
     layout, field, symmetry = [*words, "", "", ""][:3]
     with naming(f"line {next(text.lines_of(data, banner.start()))[0]}"):
         for word, known in (layout, ("coordinate", "array")), (field, FIELDS), (symmetry, SIGNS):
@@ -101,8 +132,8 @@ def _read_clean(data: bytes, header: Header) -> Array | None:
         size = f"{header.shape[0]} {header.shape[1]} {count}"
     banner = f"%%MatrixMarket matrix {kind} general\n{size}\n".encode()
     try:
-        stream = io.BytesIO(b"".join([banner, memoryview(data)[header.body :], b"\n"]))
-        found = mmread(stream, spmatrix=False)
+        pieces = _Joined(banner, memoryview(data)[header.body :], b"\n")
+        found = mmread(io.BufferedReader(pieces, HEAD_BYTES), spmatrix=False)
     except (ValueError, OverflowError):  # an index out of range
         return None
     if not np.isfinite(found.data if header.coordinate else found).all():

@@ -37,7 +37,7 @@ def parse(rows: list[Row], decimal: str | None, separator: str) -> NDArray[np.fl
     cells = [cell for _, row in rows for cell in row]
     if decimal != "comma" and separator != ";" and (values := plain_values(cells)) is not None:
         return values
-    mark = {"point": ".", "comma": ","}[decimal] if decimal else _decimal_mark(rows, separator)
+    mark = _decimal_mark(rows, decimal, separator)
     return np.array([value(cell, mark, line) for line, row in rows for cell in row])
 
 
@@ -80,8 +80,8 @@ def _parts(cell: str) -> re.Match[str] | None:
     return None if parts and parts["bare"] and "." not in parts["digits"] else parts
 
 
-def _decimal_mark(rows: list[Row], separator: str) -> str:
-    """The one decimal mark of a file. 1,234 says nothing, so other cells must settle it."""
+def _decimal_mark(rows: list[Row], decimal: str | None, separator: str) -> str:
+    """The one decimal mark of a file. 1,234 says nothing, so other cells or the user must."""
     proof: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     groups_seen = False
@@ -105,8 +105,10 @@ def _decimal_mark(rows: list[Row], separator: str) -> str:
         return mark
     # Semicolons come from the places where a point may group thousands.
     unsettled = doubtful.get("," if mark == "." else ".")
-    if not proof and separator == ";":
+    if not proof and (separator == ";" or (decimal == "comma" and separator != ",")):
         unsettled = unsettled or doubtful.get(".")
+    if unsettled and decimal:
+        return "." if decimal == "point" else ","
     if unsettled:
         raise InputError(f"{unsettled}, which may hold a decimal or a thousands mark. {OPTION}")
     return mark

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qterm.errors import InputError
 from qterm.problems.formats import numbers, text
-from qterm.problems.formats.base import Hints
+from qterm.problems.formats.base import Hints, by
 from qterm.problems.formats.text import Line, Row
 
 _SCALE = re.compile(r"\s*1\.0e[-+]\d+\s*\*\s*|\s*Columns? \d+( through \d+)?\s*")
@@ -37,6 +37,11 @@ def read(data: bytes, hints: Hints) -> NDArray[np.float64]:
                 f"line {line} has {len(cells)} values, and line {rows[0][0]} has {widths[0]}."
             )
     table = values.reshape(len(rows), -1)
+    if hints.length is not None and hints.length not in table.shape:
+        raise InputError(
+            f"lines {rows[0][0]} to {rows[-1][0]} hold {by(table.shape)} values, but the matrix "
+            f"needs {hints.length}."
+        )
     if hints.length is None and _are_triplets(table):
         raise InputError(
             "it seems to list (row, column, value), but plain text is read as a dense matrix. "

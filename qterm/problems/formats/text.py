@@ -17,7 +17,11 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 WHITESPACE = " "
-_COMMENT = re.compile(r"""(?:^["']?|\s)(?:[%#!](?![A-Z/0-9]+[!?]|N/A|##)|//).*""")
+_HASH = r"#(?!(?:DIV/0|VALUE|REF|NAME|NUM|NULL|N/A)\b)"  # not a spreadsheet's error
+_COMMENT = re.compile(  # a bare % after a number is a percentage
+    rf"""^\s*["']?(?:[%!]|{_HASH}|//|```).*|[ \t](?:%(?=.*[A-Za-z])|!|{_HASH}|//).*"""
+)
+_MAY_HOLD_COMMENT = re.compile("[%#!/`]")
 _FILLER = " \t,;|\"'\u00a0\u200b\ufeff"
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fortran's 1.0E+00-2.0E+00
 _GROUPED = re.compile(r"[-+−(]?\d{1,3}( \d{3})+([.,]\d*)?\)?")
@@ -71,7 +75,7 @@ def lines_of(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
 def content_lines(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
     """As `lines_of`, without comments, blank lines and a spreadsheet's empty rows."""
     for number, text, end in lines_of(data, offset):
-        if "%" in text or "#" in text or "!" in text or "//" in text:
+        if _MAY_HOLD_COMMENT.search(text):
             text = _COMMENT.sub("", text)
         if text.strip(_FILLER).strip():
             yield number, text, end
@@ -80,7 +84,7 @@ def content_lines(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]
 def separator_of(lines: list[Line], decimal: str | None) -> str:
     """What separates the cells. A comma does so only where it cannot be a decimal mark."""
     texts = [re.sub(r'"[^"]*"', "0", text).strip(" ") for _, text in lines[:100] + lines[-100:]]
-    # Titles and headings may hold any punctuation, so the lines that end in a number decide.
+    # Titles and labels may hold any punctuation, so the lines with fewest words decide.
     texts = [text for text in texts if not re.search(r"[^\W\d_]{2}", text[-12:])] or texts
     texts = [text for text in texts if not re.search(r"[^\W\d_]{2}", text)] or texts
     for separator in ";|":
@@ -99,8 +103,9 @@ def separator_of(lines: list[Line], decimal: str | None) -> str:
     commas = {text.count(",") for text in texts}
     if max(commas) > 1:
         return ","
-    plain = not any("." in text for text in texts)
-    return WHITESPACE if decimal == "comma" or (plain and 0 in commas) else ","
+    if any(re.search(r",.*\.", text) for text in texts):
+        return ","
+    return WHITESPACE if decimal == "comma" or 0 in commas else ","  # one column, or two
 
 
 def split(lines: list[Line], separator: str) -> list[Row]:
