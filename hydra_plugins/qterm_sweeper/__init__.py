@@ -36,7 +36,9 @@ class QtermSweeper(Sweeper):
         from qterm.lab.config.arguments import split
         from qterm.lab.config.expansion import Expansion
 
+        # First, as this adds users' rules to the configs, of which Expansion takes a copy.
+        jobs, preset = split(arguments, self._preset, self._loader)
         expansion = Expansion(
             self._loader, self._hydra.job.config_name, self._hydra.overrides.hydra
         )
-        return expansion.configs(*split(arguments, self._preset, self._loader))
+        return expansion.configs(jobs, preset)
