@@ -52,7 +52,8 @@ def test_convergence_line_is_the_median_and_the_band_holds_the_spread():
     (axes,) = plots_of([run("bb1", [100, 200, 290])])["convergence-01"]
     assert axes.lines[0].get_xydata()[-1] == pytest.approx([199, 1e-6])
     band = axes.collections[0].get_paths()[0].vertices
-    assert np.ptp(np.log10(band[band[:, 0] == 80, 1])) > 1
+    quartiles = np.quantile([9e-7 ** (80 / end) for end in (100, 200, 290)], [0.25, 0.75])
+    assert sorted(band[band[:, 0] == 80, 1]) == pytest.approx(quartiles)
 
 
 def test_heat_map_of_two_swept_parameters():

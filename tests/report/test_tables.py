@@ -104,8 +104,8 @@ def test_ranking_puts_reliability_first_and_pairs_by_instance():
     assert [[cell.text for cell in row[:4]] for row in table.rows] == [
         ["Algorithm 1", "3/3", "1.00", "baseline"],
         ["DY", "3/3", "1.03", "within noise"],
-        ["BB1", "3/3", "2.00", "more"],
-        ["SD", "2/3", "0.10", "fewer where both converged"],
+        ["BB1", "3/3", "2.00", "more iterations"],
+        ["SD", "2/3", "0.10", "fewer iterations, where both converged"],
     ]
 
 

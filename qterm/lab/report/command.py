@@ -1,19 +1,21 @@
 """The `qterm report` command."""
 
 import argparse
+from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from qterm.errors import InputError
 from qterm.lab.console import note, say, say_table
-from qterm.lab.store import Store, layout, open_store
+from qterm.lab.store import Row, Store, layout, open_store
 
-KINDS = ("sweep",)
+KINDS = ("sweep", "study")
 MOST_LISTED = 50
 SETTINGS = {
-    "sweep": ("ID", "the sweep's id, or the start of it (default: the latest)"),
+    "sweep": ("ID", "a sweep's or a study's id, or the start of it (default: the latest)"),
     "baseline": ("METHOD", "the method of the paired ratios, such as bb1 or alg1,tau=0.1"),
     "output": ("FOLDER", "where to write (default: a folder under reports/)"),
     "plots": ("all", "draw every problem of a big sweep, and not only some"),
@@ -36,8 +38,8 @@ def _parse(argv: list[str]) -> dict[str, str]:
     parser = argparse.ArgumentParser(
         prog="qterm report",
         usage="%(prog)s [--list] [KEY=VALUE ...]",
-        description="Write the tables and plots of a sweep: one HTML page that works offline,\n"
-        "and the same content as LaTeX, Markdown, CSV, PDF and PNG files.",
+        description="Write the tables and plots of a sweep or a study: one HTML page that works\n"
+        "offline, and the same content as LaTeX, Markdown, CSV, PDF and PNG files.",
         epilog="settings:\n" + "\n".join(settings),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -64,7 +66,7 @@ def _as_option(word: str) -> str:
 
 
 def _list(store: Store) -> None:
-    found = (row for row in store.find(layout.KIND, KINDS) if layout.COMMAND in row.tags)
+    found = store.parents(KINDS)
     rows = [
         [
             row.id[:8],
@@ -82,16 +84,31 @@ def _list(store: Store) -> None:
 
 def _report(store: Store, options: dict[str, str]) -> None:
     parent = store.parent(options["sweep"], KINDS)
+    note(f"Reporting on {parent.id[:8]}: {parent.tags[layout.COMMAND]}")
     # Matplotlib takes a second to load, which --help and a mistake should not wait for.
     from qterm.lab.report.output import write_report
+
+    builder = _study_builder if parent.tags[layout.KIND] == "study" else _sweep_builder
+    folder = Path(options["output"] or f"reports/{parent.id[:8]}").expanduser()
+    page = write_report(builder(store, parent, options), folder)
+    say(f"Wrote {page}, with LaTeX, Markdown and CSV in tables/ and PDF and PNG in figures/.")
+    say(f"Open {page.resolve().as_uri()}")
+
+
+def _sweep_builder(store: Store, parent: Row, options: dict[str, str]) -> Callable[[], Any]:
     from qterm.lab.report.sweep import sweep_document
 
     sweep = store.sweep(parent.id)
-    note(f"Reporting on {parent.id[:8]}: {sweep.command}")
-    build = partial(
-        sweep_document, sweep, store.curves, options["baseline"], bool(options["plots"])
-    )
-    folder = Path(options["output"] or f"reports/{parent.id[:8]}").expanduser()
-    page = write_report(build, folder)
-    say(f"Wrote {page}, with LaTeX, Markdown and CSV in tables/ and PDF and PNG in figures/.")
-    say(f"Open {page.resolve().as_uri()}")
+    return partial(sweep_document, sweep, store.curves, options["baseline"], bool(options["plots"]))
+
+
+def _study_builder(store: Store, parent: Row, options: dict[str, str]) -> Callable[[], Any]:
+    from qterm.lab.report.study import study_document
+    from qterm.lab.tune.storage import read_with_siblings
+
+    if options["baseline"]:
+        raise InputError(
+            "A study takes no baseline: it is measured against the default parameters."
+        )
+    studies = read_with_siblings(store, parent)
+    return partial(study_document, studies, next(s for s in studies if s.id == parent.id))

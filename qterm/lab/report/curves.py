@@ -11,7 +11,14 @@ from qterm.errors import InputError
 from qterm.lab.records import Curve
 from qterm.lab.report.comparison import Case, Comparison, Entry, Method
 from qterm.lab.report.document import Block, Plot
-from qterm.lab.report.style import Style, add_legend, literal, new_figure
+from qterm.lab.report.style import (
+    Style,
+    add_legend,
+    new_figure,
+    plain_log_ticks,
+    power_ticks,
+    shortened,
+)
 from qterm.lab.report.wording import listed
 
 CurveReader = Callable[[str], list[Curve]]
@@ -35,7 +42,7 @@ def curve_blocks(
     lost: list[str] = []
     for number, case in enumerate(cases, 1):
         title, entries = comparison.case_title(case), comparison.on(case)
-        curves = {m: _read(entry, read, lost) for m, entry in entries.items() if m in styles}
+        curves = {m: _read(entry, read, lost) for m in styles if (entry := entries.get(m))}
         curves = {method: found for method, found in curves.items() if found}
         if curves:
             convergence.append(_convergence_plot(number, title, case.get("tol"), curves, styles))
@@ -98,13 +105,13 @@ def _convergence_plot(
     styles: dict[Method, Style],
 ) -> Plot:
     figure = new_figure(max(3.1, 0.18 * len(curves) + 0.5))
-    axes = figure.add_subplot(yscale="log", title=literal(title), xlabel="Iteration k")
+    axes = figure.add_subplot(yscale="log", title=shortened(title), xlabel="Iteration k")
     ends = {m: max(1, *(len(c.gradient_norms) - 1 for c in cs)) for m, cs in curves.items()}
     # On a linear axis one slow method would press all the others against the edge.
     logarithmic = max(ends.values()) > 12 * np.median(list(ends.values())) or (
         max(ends.values()) > 40 * min(ends.values())
     )
-    lines = {}
+    lines, last = {}, 1
     for index, (method, found) in enumerate(curves.items()):
         spaced = (
             np.geomspace(1, ends[method], POINTS)
@@ -115,16 +122,18 @@ def _convergence_plot(
         quartiles = np.quantile(least_so_far(found, steps), [0.25, 0.5, 0.75], axis=0)
         low, middle, high = np.maximum(quartiles, tol)
         end = min(len(steps), int(np.count_nonzero(middle > tol)) + 1)
+        last = max(last, steps[min(len(steps) - 1, int(np.count_nonzero(high > tol)))])
         style = styles[method]
         axes.fill_between(steps, low, high, color=style["color"], alpha=0.15, linewidth=0)
         every = (0.04 + 0.2 * index / len(curves), 0.2)  # staggered, so that they do not pile up
         (lines[method],) = axes.plot(steps[:end], middle[:end], markevery=every, **style)
     axes.axhline(tol, color="0.4", linewidth=0.6)
+    axes.set_xlim(1 if logarithmic else 0, 1.03 * last)
     if logarithmic:
         axes.set_xscale("log")
-    axes.set_xlim(left=1 if logarithmic else 0)
-    axes.set_ylabel(r"Least $\|g_k\|\,/\,\|g_0\|$ so far")
-    axes.minorticks_off()
+        plain_log_ticks(axes.xaxis, room=6)
+    axes.set_ylabel("Least ‖g‖ / ‖g₀‖ so far")
+    power_ticks(axes.yaxis)
     add_legend(axes, lines)
     caption = (
         f"Convergence on {title}: the median over the starts, with a band between the quartiles. "
@@ -138,19 +147,19 @@ def _stepsize_plot(
 ) -> Plot:
     columns = min(len(curves), 2 if len(curves) <= 8 else 3)
     rows = math.ceil(len(curves) / columns)
-    figure = new_figure(max(2.6, 1.15 * rows + 0.5))
+    figure = new_figure(max(2.6, 1.3 * rows + 0.5))
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for axes, (method, found) in zip(panels, curves.items(), strict=False):
         steps = found[0].stepsizes[:FIRST_STEPS]
         colour, marker = styles[method]["color"], styles[method]["marker"]
         axes.plot(steps, color=colour, linewidth=0.35, marker=marker, markersize=1.6)
-        axes.set_title(literal(method.label), fontsize=8, pad=3)
+        axes.set_title(shortened(method.label), fontsize=8, pad=3)
     for index in range(len(curves), len(panels)):
         panels[index].remove()
         panels[index - columns].tick_params(labelbottom=True)
     panels[0].set_yscale("log")
-    panels[0].minorticks_off()
+    power_ticks(panels[0].yaxis)
     figure.supxlabel("Iteration k", fontsize=9)
-    figure.supylabel(r"Stepsize $\alpha_k$", fontsize=9)
+    figure.supylabel("Stepsize α", fontsize=9)
     caption = f"Stepsizes on {title}: the first start, up to iteration {FIRST_STEPS}."
     return Plot(f"stepsizes-{number:02}", caption, figure)

@@ -25,6 +25,7 @@ class Table:
     records: list[Record]  # the same content at full precision, for the CSV file
     labels: int = 1  # how many leading columns name the row
     prose: bool = False  # the other columns hold words, and the last may need several lines
+    folded: bool = False  # the page shows it on request
 
     def grouped_rows(self) -> Iterator[tuple[bool, list[Cell]]]:
         """Each row without the labels that repeat the row above, and whether it opens a group."""
@@ -36,6 +37,13 @@ class Table:
                 same += 1
             yield has_groups and bool(above) and same == 0, [Cell("")] * same + row[same:]
             above = row
+
+    def widths(self) -> list[int]:
+        """Of the columns, in characters."""
+        return [
+            2 + max(len(title), *(len(row[i].text) + len(row[i].detail) for row in self.rows))
+            for i, title in enumerate(self.header)
+        ]
 
     def part(self, rows: slice, columns: slice) -> "Table":
         """Some of the rows, and some of the columns that follow the labels."""

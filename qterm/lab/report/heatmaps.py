@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from numpy.typing import NDArray
 
+from qterm.lab.paired import geometric_mean
 from qterm.lab.report.comparison import Case, Comparison, Entry, Method, is_number
 from qterm.lab.report.document import Plot
-from qterm.lab.report.statistics import geometric_mean
-from qterm.lab.report.style import literal, new_figure, plain_log_ticks
+from qterm.lab.report.style import new_figure, plain_log_ticks, shortened
 from qterm.lab.report.tables import UNSOLVED
 from qterm.lab.report.wording import symbol, value_text
 
@@ -91,7 +91,9 @@ def _heat_map(
 ) -> Plot:
     across, up = (symbol(key) for _, key in keys)
     figure = new_figure(min(4.6, 1.6 + 0.4 * len(ys)), width=min(6.4, 3.2 + 0.55 * len(xs)))
-    axes = figure.add_subplot(title=literal(label), xlabel=literal(across), ylabel=literal(up))
+    axes = figure.add_subplot(
+        title=shortened(label), xlabel=shortened(across), ylabel=shortened(up)
+    )
     solved = np.ma.masked_invalid(values)
     norm = LogNorm(solved.min(), max(solved.max(), 1.01 * solved.min()))
     image = axes.imshow(solved, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
@@ -99,7 +101,7 @@ def _heat_map(
     axes.grid(False)
     for axis, ticks in ((axes.xaxis, xs), (axes.yaxis, ys)):
         places = range(0, len(ticks), math.ceil(len(ticks) / MOST_TICKS))
-        axis.set_ticks(places, [literal(value_text(ticks[place])) for place in places])
+        axis.set_ticks(places, [shortened(value_text(ticks[place])) for place in places])
     roomy = len(xs) <= MOST_TICKS and len(ys) <= 2 * MOST_TICKS
     for (row, column), value in np.ndenumerate(values):
         if math.isinf(value):

@@ -45,7 +45,7 @@ def _token(token: str) -> str:
         return (_TEXT | _LETTERS)[token]
     if token.isascii() and token.isprintable():
         return token
-    letter, *marks = unicodedata.normalize("NFD", token)
+    letter, *marks = list(unicodedata.normalize("NFD", token))
     if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     return f"{{[}}U+{ord(token):04X}{{]}}"
@@ -95,10 +95,7 @@ def document_latex(document: Document) -> str:
 
 
 def _column_blocks(table: Table) -> list[slice]:
-    widths = [
-        2 + max(len(title), *(len(row[i].text) + len(row[i].detail) for row in table.rows))
-        for i, title in enumerate(table.header)
-    ]
+    widths = table.widths()
     room = max(WIDEST - sum(widths[: table.labels]), WIDEST // 2)
     count = len(widths) - table.labels
     blocks = 1 if table.prose else math.ceil(sum(widths[table.labels :]) / room)

@@ -11,6 +11,7 @@ import matplotlib.style
 from PIL import Image
 
 from qterm.errors import InputError
+from qterm.lab.console import progress
 from qterm.lab.report.document import Document, Plot, Table
 from qterm.lab.report.latex import document_latex, table_latex
 from qterm.lab.report.plaintext import document_markdown, records_csv, table_markdown
@@ -39,14 +40,16 @@ def _files(document: Document) -> dict[str, bytes]:
     texts = {"report.md": document_markdown(document), "report.tex": document_latex(document)}
     texts |= {f"{name}.csv": records_csv(rows) for name, rows in document.data.items()}
     images = {}
-    for block in document.blocks():
-        if isinstance(block, Table):
-            texts[f"tables/{block.name}.tex"] = table_latex(block)
-            texts[f"tables/{block.name}.md"] = table_markdown(block)
-            texts[f"tables/{block.name}.csv"] = records_csv(block.records)
-        elif isinstance(block, Plot):
-            images[f"figures/{block.name}.png"] = _png(block)
-            images[f"figures/{block.name}.pdf"] = _pdf(block)
+    for table in (block for block in document.blocks() if isinstance(block, Table)):
+        texts[f"tables/{table.name}.tex"] = table_latex(table)
+        texts[f"tables/{table.name}.md"] = table_markdown(table)
+        texts[f"tables/{table.name}.csv"] = records_csv(table.records)
+    plots = [block for block in document.blocks() if isinstance(block, Plot)]
+    with progress(len(plots), "plots") as advance:
+        for plot in plots:
+            images[f"figures/{plot.name}.png"] = _png(plot)
+            images[f"figures/{plot.name}.pdf"] = _pdf(plot)
+            advance()
     texts["index.html"] = _page(document, images)
     return images | {name: text.encode(errors="replace") for name, text in texts.items()}
 

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qterm.lab.console import count
+from qterm.lab.paired import Ratio
 from qterm.lab.report.comparison import Comparison, Method
 from qterm.lab.report.document import Plot
 from qterm.lab.report.ratios import Standing
-from qterm.lab.report.statistics import Ratio, performance_ratios
-from qterm.lab.report.style import Style, add_legend, literal, new_figure, plain_log_ticks
+from qterm.lab.report.style import Style, add_legend, new_figure, plain_log_ticks, shortened
 from qterm.lab.report.tables import UNSOLVED
 
 PROFILE_POINTS = 400
@@ -36,12 +36,12 @@ def interval_plot(
     name: str, caption: str, label: str, rows: list[tuple[str, Ratio, Style]]
 ) -> Plot:
     figure = new_figure(0.75 + 0.22 * len(rows))
-    axes = figure.add_subplot(xscale="log", xlabel=literal(label))
+    axes = figure.add_subplot(xscale="log", xlabel=shortened(label))
     axes.axvline(1, color="0.4", linewidth=0.8)
     for place, (_, ratio, style) in enumerate(rows):
         axes.plot([ratio.low, ratio.high], [place] * 2, "|-", color=style["color"])
         axes.plot(ratio.value, place, color=style["color"], marker=style["marker"])
-    axes.set_yticks(range(len(rows)), [literal(text) for text, _, _ in rows])
+    axes.set_yticks(range(len(rows)), [shortened(text) for text, _, _ in rows])
     axes.set_ylim(len(rows) - 0.4, -0.6)
     plain_log_ticks(axes.xaxis)
     return Plot(name, caption, figure)
@@ -57,6 +57,13 @@ def instance_costs(comparison: Comparison, measure: str) -> NDArray[np.float64]:
             draws = sorted(set.intersection(*(entry.draws for entry in entries)))
             rows += [[found.get(draw, math.inf) for found in costs] for draw in draws]
     return np.array(rows, dtype=float)
+
+
+def performance_ratios(costs: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Dolan and Moré's ratios for costs[instance, method], where infinity means unsolved."""
+    costs = np.where(costs == 0, 1.0, costs)
+    best = costs.min(axis=1, keepdims=True)
+    return costs / np.where(np.isfinite(best), best, 1.0)
 
 
 def profile_plot(comparison: Comparison, measure: str, styles: dict[Method, Style]) -> Plot | None:

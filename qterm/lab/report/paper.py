@@ -8,9 +8,9 @@ from importlib.resources import files
 from statistics import fmean
 from typing import Any
 
+from qterm.lab.paired import geometric_mean
 from qterm.lab.report.comparison import Case, Comparison, Entry, Method
 from qterm.lab.report.document import Block, Cell, Table
-from qterm.lab.report.statistics import geometric_mean
 from qterm.lab.report.tables import UNSOLVED, Value, grid_table, unsolved_mark
 from qterm.lab.report.wording import DASH, significant
 
@@ -19,8 +19,10 @@ SOURCE = (
     "quadratic termination property”. Only jobs with the paper's problem, tolerance and "
     "parameters are compared. The random instances are ours, so single cells differ by chance."
 )
+Parameters = dict[str, dict[str, Any]]  # by method
+
 _PLAIN_ALG1 = {"r": 5, "psi": "I", "dynamic_tau": False}
-ON_SPECTRA: dict[str, dict[str, Any]] = {
+ON_SPECTRA: Parameters = {
     "bb1": {},
     "dy": {},
     "sl": {"m": 6},
@@ -29,8 +31,8 @@ ON_SPECTRA: dict[str, dict[str, Any]] = {
     "abbmin2": {"tau": 0.9},
     "alg1": {"tau": 0.3, **_PLAIN_ALG1},
 }
-ON_SET2 = ON_SPECTRA | {"sl": {"m": 5}}
-ON_MATRICES = ON_SPECTRA | {
+ON_SET2: Parameters = ON_SPECTRA | {"sl": {"m": 5}}
+ON_MATRICES: Parameters = ON_SPECTRA | {
     "sl": {"m": 4},
     "mgc": {"d1": 4, "d2": 4},
     "sdc": {"h": 3, "s": 4},

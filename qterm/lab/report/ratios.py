@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from qterm.lab.paired import Ratio, paired_ratio
 from qterm.lab.report.comparison import Case, Comparison, Entry, Method
 from qterm.lab.report.document import Cell, Record, Table
-from qterm.lab.report.statistics import Ratio, paired_ratio
 from qterm.lab.report.tables import SHARED, SHARED_NOTE, UNSOLVED, Value, grid_table
 from qterm.lab.report.wording import DASH
 
@@ -163,5 +163,6 @@ def _verdict(paired: Pairing) -> str:
         return "no pairs"
     if math.isnan(ratio.low):
         return "too few starts"
-    verdict = "within noise" if ratio.within_noise else "fewer" if ratio.value < 1 else "more"
-    return verdict + (" where both converged" if paired.partial else "")
+    differs = "fewer iterations" if ratio.value < 1 else "more iterations"
+    verdict = "within noise" if ratio.within_noise else differs
+    return verdict + (", where both converged" if paired.partial else "")

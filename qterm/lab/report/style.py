@@ -1,5 +1,6 @@
 """How every plot looks."""
 
+import math
 from collections.abc import Sequence
 from itertools import count
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from qterm.lab.report.comparison import Method
+from qterm.lab.report.wording import power
 
 Style = dict[str, Any]
 
@@ -30,6 +32,7 @@ RC: dict[Any, Any] = {
     "lines.markersize": 4.5,
     "legend.frameon": False,
     "legend.handlelength": 3.4,
+    "text.parse_math": False,  # names stay text, and plots are drawn in half the time
     "savefig.dpi": 170,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
@@ -74,25 +77,37 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def literal(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics, short enough to leave room for a plot."""
-    shortened = text if len(text) <= 60 else f"{text[:30]}…{text[-29:]}"
-    return shortened.replace("$", r"\$")
+def shortened(text: str) -> str:
+    """Short enough to leave room for the plot."""
+    return text if len(text) <= 60 else f"{text[:30]}…{text[-29:]}"
 
 
 def add_legend(axes: Axes, lines: dict[Method, Any]) -> None:
-    labels = [literal(method.label) for method in lines]
+    labels = [shortened(method.label) for method in lines]
     axes.legend(lines.values(), labels, loc="center left", bbox_to_anchor=(1.01, 0.5))
 
 
-def plain_log_ticks(axis: Axis) -> None:
-    """Label a logarithmic axis with ordinary numbers, as densely as its span allows."""
+def power_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with powers of ten, if it spans a few."""
     low, high = sorted(axis.get_view_interval())
-    span = high / low
-    if span < 2.2:
-        axis.set_major_locator(LogLocator(subs="all"))  # falls back to even steps when narrow
-    else:
-        steps = (1, 1.5, 2, 3, 5, 7) if span < 12 else (1, 2, 5) if span < 300 else (1,)
-        axis.set_major_locator(LogLocator(subs=steps))
+    if high < 100 * low:
+        plain_log_ticks(axis, room=4)
+        return
+    axis.set_major_formatter(FuncFormatter(lambda value, _: power(round(math.log10(value)))))
+    axis.set_minor_locator(NullLocator())
+
+
+def plain_log_ticks(axis: Axis, room: int = 9) -> None:
+    """Label a logarithmic axis with at most `room` ordinary numbers."""
+    low, high = sorted(axis.get_view_interval())
+    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    ticks = MaxNLocator(room - 1, steps=[1, 2, 5, 10]).tick_values(low, high)
+    if high > 2.5 * low:  # even steps would crowd at one end
+        for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
+            ticks = [s * 10.0**d for d in decades for s in steps if low <= s * 10.0**d <= high]
+            if len(ticks) <= room:
+                break
+        ticks = ticks[:: math.ceil(len(ticks) / room)]
+    axis.set_major_locator(FixedLocator(ticks))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.7g}"))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())

@@ -13,6 +13,10 @@ def symbol(key: str) -> str:
     return SYMBOLS.get(key, key)
 
 
+def power(exponent: int) -> str:
+    return "10" + str(exponent).translate(_RAISED)
+
+
 def value_text(value: Any) -> str:
     """A setting's value. Different values never read the same."""
     if value is None:
@@ -24,8 +28,7 @@ def value_text(value: Any) -> str:
     if value and not 1e-3 <= abs(value) < 1e3:
         mantissa, exponent = f"{value:.11e}".split("e")
         mantissa = mantissa.rstrip("0").rstrip(".")
-        power = "10" + str(int(exponent)).translate(_RAISED)
-        return power if mantissa == "1" else f"{mantissa}×{power}"
+        return ("" if mantissa == "1" else f"{mantissa}×") + power(int(exponent))
     return f"{value:.12g}"
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qterm.lab.report.statistics import paired_ratio, performance_ratios
+from qterm.lab.paired import paired_ratio
+from qterm.lab.report.overview import performance_ratios
 
 
 def ratio_of(costs, baselines):

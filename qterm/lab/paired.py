@@ -1,4 +1,4 @@
-"""Paired ratios with their confidence intervals, and performance profiles."""
+"""Ratios of two methods' costs on the same instances, with confidence intervals."""
 
 import math
 from collections import defaultdict
@@ -55,13 +55,6 @@ def paired_ratio(pairs: Iterable[tuple[Hashable, float, float]]) -> Ratio:
     widening = math.sqrt(draws / (draws - 1)) * stdtrit(draws - 1, TAIL) / ndtri(TAIL)
     low, high = np.exp(centre + widening * (ends - centre))
     return Ratio(math.exp(centre), float(low), float(high), int(counts.sum()))
-
-
-def performance_ratios(costs: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Dolan and Moré's ratios for costs[instance, method], where infinity means unsolved."""
-    costs = np.where(costs == 0, 1.0, costs)
-    best = costs.min(axis=1, keepdims=True)
-    return costs / np.where(np.isfinite(best), best, 1.0)
 
 
 def _positive(cost: float) -> float:

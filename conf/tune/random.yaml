@@ -1,0 +1,5 @@
+defaults:
+  - /schema/tune@_here_
+  - _self_
+
+sampler: random

@@ -1,0 +1,171 @@
+"""The report of a tuning command: its verdicts, and each study's trials."""
+
+from collections.abc import Iterable, Sequence
+
+from qterm.lab.report.comparison import Comparison, Method
+from qterm.lab.report.document import Block, Cell, Document, Record, Table, prose_table
+from qterm.lab.report.overview import interval_plot
+from qterm.lab.report.ratios import ratio_cell, ratio_record
+from qterm.lab.report.study_plots import history_plot, map_plots, slice_plot, validation_plot
+from qterm.lab.report.style import Style, styles_for
+from qterm.lab.report.sweep import sections_of
+from qterm.lab.report.tables import UNSOLVED
+from qterm.lab.report.wording import DASH, listed, settings_text, significant, symbol, value_text
+from qterm.lab.tune.records import Study, converged_share, ratio, score, standings
+
+PENALTY_NOTE = f" {UNSOLVED} Some starts did not converge, and count with their penalty."
+
+
+def study_document(studies: Sequence[Study], chosen: Study) -> Document:
+    methods = [Method(study.method, (("study", study.id),), "none") for study in studies]
+    styles = dict(zip((s.id for s in studies), styles_for(methods).values(), strict=True))
+    parts: dict[str, Iterable[Block | None]] = {
+        "Validation": [_verdicts(studies), *_gains(studies, styles)],
+        "Tuned against tuned": _standings(studies, styles),
+    }
+    for number, study in enumerate(studies, 1):
+        title = study.label + f" ({number})" * (study.label in parts)
+        if study.space and study.trials:
+            parts[title] = _study_blocks(study, f"study{number}", styles[study.id])
+    warnings = [f"{study.label}: {study.verdict()}" for study in studies if not study.validation]
+    if chosen.missing:
+        warnings.append(f"Missing, and left out of every figure: {listed(chosen.missing, 20)}.")
+    facts = {
+        "Command": chosen.command,
+        "Study": chosen.id,
+        "Objective": f"geometric mean of {chosen.objective} over all problems and starts",
+    }
+    title = f"Tuning of {listed((study.label for study in studies), 7)}"
+    return Document(title, facts, sections_of(parts), warnings)
+
+
+def _verdicts(studies: Sequence[Study]) -> Table:
+    records = [
+        {
+            "Method": study.label,
+            "Trials": len(study.trials),
+            "Best": settings_text(study.best.parameters) or DASH if study.best else DASH,
+            "Verdict": study.verdict(),
+        }
+        for study in studies
+    ]
+    return prose_table(
+        "verdicts", "The best parameters of each study, and what they gain.", records
+    )
+
+
+def _gains(studies: Sequence[Study], styles: dict[str, Style]) -> list[Block]:
+    rows, records, plotted = [], [], []
+    for study in studies:
+        if not (study.validation and (gain := study.gain())):
+            continue
+        row, record = _validation_row(study, slice(None))
+        rows.append([Cell(study.label), *row])
+        records.append({"method": study.label, "overrides": study.best_overrides()} | record)
+        if gain.pairs and study.space:
+            plotted.append((study.label, gain, styles[study.id]))
+    if not rows:
+        return []
+    blocks: list[Block] = [_validation_table("validation", studies[0], ["Method"], rows, records)]
+    if len(plotted) > 1:
+        caption = "What tuning gains on fresh starts, with 95% bootstrap intervals."
+        blocks.append(interval_plot("validation", caption, "Best over default", plotted))
+    return blocks
+
+
+def _validation_row(study: Study, problems: slice) -> tuple[list[Cell], Record]:
+    assert study.validation
+    default, best = study.validation.default[problems], study.validation.best[problems]
+    cells = []
+    record: Record = {}
+    for side, runs in (("default", default), ("best", best)):
+        value, share = score(runs, study.objective), converged_share(runs)
+        failed = any(run.failure for run in runs)
+        cells.append(Cell("failed") if failed else Cell(significant(value), UNSOLVED * (share < 1)))
+        record |= {side: value, f"{side}_converged": share}
+    gain = ratio(best, default, study.objective)
+    tuned = study.best and study.best.number
+    return [*cells, ratio_cell(gain) if tuned else Cell("1.00")], record | ratio_record(gain)
+
+
+def _validation_table(
+    name: str, study: Study, labels: list[str], rows: list[list[Cell]], records: list[Record]
+) -> Table:
+    caption = (
+        f"Geometric mean of {study.objective} on fresh starts, which no trial saw, and the paired "
+        "ratio with its 95% bootstrap interval."
+    )
+    caption += PENALTY_NOTE * any(cell.detail == UNSOLVED for row in rows for cell in row)
+    header = [*labels, "Default", "Best", "Best / default"]
+    return Table(name, caption, header, rows, records, labels=len(labels))
+
+
+def _standings(studies: Sequence[Study], styles: dict[str, Style]) -> list[Block]:
+    if len(ranked := standings(studies)) < 2:
+        return []
+    leader = ranked[0].study
+    rows, records = [], []
+    for standing in ranked:
+        leads = standing.study is leader
+        behind = Cell("1.00") if leads else ratio_cell(standing.behind)
+        verdict = "leads" if leads else standing.verdict
+        tuned = Cell(significant(standing.tuned), bold=leads)
+        rows.append([Cell(standing.study.label), tuned, behind, Cell(verdict)])
+        record = {"method": standing.study.label, "tuned": standing.tuned, "verdict": verdict}
+        records.append(record | ratio_record(standing.behind))
+    caption = (
+        f"Every method with its best parameters, on the same fresh starts: {leader.objective} over "
+        f"those of {leader.label}, with 95% bootstrap intervals."
+    )
+    header = ["Method", leader.objective.capitalize(), "Over the leader", "Verdict"]
+    plotted = [(s.study.label, s.behind, styles[s.study.id]) for s in ranked]
+    label = f"{leader.objective.capitalize()} relative to {leader.label}, all tuned"
+    return [
+        Table("tuned", caption, header, rows, records),
+        interval_plot("tuned", caption, label, plotted),
+    ]
+
+
+def _study_blocks(study: Study, name: str, style: Style) -> list[Block | None]:
+    ranges = "; ".join(f"{symbol(key)} {dimension}" for key, dimension in study.space.items())
+    blocks: list[Block | None] = [f"Sampler: {study.sampler}. Searched: {ranges}."]
+    if study.best:
+        blocks += [f"Best: {study.best_overrides()}", history_plot(study, name, style)]
+        blocks += [slice_plot(study, name, style), *map_plots(study, name)]
+    if study.validation and study.best and study.best.number:
+        blocks += [validation_plot(study, name, style), _by_problem(study, name)]
+    return [*blocks, _trial_table(study, name)]
+
+
+def _by_problem(study: Study, name: str) -> Table:
+    assert study.validation
+    comparison = Comparison(study.validation.default)
+    rows, records = [], []
+    for index, (_, case) in enumerate(comparison.entries):
+        row, record = _validation_row(study, slice(index, index + 1))
+        rows.append([*map(Cell, comparison.case_labels(case)), *row])
+        records.append(comparison.case_record(case) | record)
+    return _validation_table(f"{name}-validation", study, comparison.case_header, rows, records)
+
+
+def _trial_table(study: Study, name: str) -> Table:
+    rows, records, best = [], [], study.best
+    for trial in study.trials:
+        failure = trial.failure.strip().splitlines()[-1] if trial.failure else None
+        if trial.value is None:
+            outcome = Cell("failed")
+        elif trial.state == "cut":
+            outcome = Cell(f"> {significant(trial.value)}", "cut")
+        else:
+            outcome = Cell(
+                significant(trial.value), UNSOLVED * (trial.converged < 1), trial is best
+            )
+        values = [Cell(value_text(trial.parameters[key])) for key in study.space]
+        rows.append([Cell(str(trial.number)), *values, outcome])
+        record = {"trial": trial.number, **{f"method.{k}": v for k, v in trial.parameters.items()}}
+        record |= {"state": trial.state, "objective": trial.value, "converged": trial.converged}
+        records.append(record | {"failure": failure})
+    caption = f"The trials of {study.label}. Trial 0 is the default, and the best is in bold."
+    caption += PENALTY_NOTE * any(row[-1].detail == UNSOLVED for row in rows)
+    header = ["Trial", *map(symbol, study.space), study.objective.capitalize()]
+    return Table(f"{name}-trials", caption, header, rows, records, folded=True)

@@ -1,0 +1,169 @@
+"""Plots of one tuning study."""
+
+import math
+from collections.abc import Callable
+from itertools import accumulate, combinations
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from qterm.lab.report.document import Plot
+from qterm.lab.report.style import Style, new_figure, plain_log_ticks, shortened
+from qterm.lab.report.wording import symbol, value_text
+from qterm.lab.tune.records import Study, Trial, costs
+
+MOST_MAPS = 3
+RINGS = {"default": ("s", 9), "best": ("o", 10)}
+
+
+def history_plot(study: Study, name: str, style: Style) -> Plot:
+    figure = new_figure(2.9)
+    axes = figure.add_subplot(xlabel="Trial")
+    complete = [t.value if t.state == "complete" and t.value else math.inf for t in study.trials]
+    numbers = [trial.number for trial in study.trials]
+    axes.step(numbers, list(accumulate(complete, min)), "0.3", where="post", label="best so far")
+    _scatter(axes, study, style, lambda trial: trial.number)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _finish([axes], study)
+    return Plot(f"{name}-history", f"The objective of {study.label}, trial by trial.", figure)
+
+
+def slice_plot(study: Study, name: str, style: Style) -> Plot:
+    columns = min(3, len(study.space))
+    rows = math.ceil(len(study.space) / columns)
+    figure = new_figure(0.7 + 2.2 * rows)
+    panels: list[Axes] = []
+    for index, key in enumerate(study.space, 1):
+        axes = figure.add_subplot(rows, columns, index, sharey=panels[0] if panels else None)
+        axes.tick_params(labelleft=index % columns == 1 % columns)
+        _scatter(axes, study, style, _placing(study, key))
+        _parameter_axis(axes, axes.xaxis, study, key)
+        panels.append(axes)
+    _finish(panels, study)
+    caption = f"The objective of {study.label} against each parameter."
+    return Plot(f"{name}-parameters", caption, figure)
+
+
+def map_plots(study: Study, name: str) -> list[Plot]:
+    pairs = list(combinations(study.space, 2))[:MOST_MAPS]
+    return [_map(study, f"{name}-map{number}", *pair) for number, pair in enumerate(pairs, 1)]
+
+
+def validation_plot(study: Study, name: str, style: Style) -> Plot | None:
+    assert study.validation
+    pairs = [
+        pair
+        for default, best in zip(study.validation.default, study.validation.best, strict=True)
+        for pair in zip(costs(default, study.objective), costs(best, study.objective), strict=False)
+    ]
+    if not pairs:
+        return None
+    ends = (min(map(min, pairs)) / 1.15, max(map(max, pairs)) * 1.15)
+    figure = new_figure(3.2, width=3.6)
+    axes = figure.add_subplot(xscale="log", yscale="log", xlim=ends, ylim=ends)
+    axes.set(xlabel=f"Default parameters ({study.objective})", ylabel="Best parameters")
+    axes.plot(ends, ends, color="0.4", linewidth=0.8)
+    defaults, bests = zip(*pairs, strict=True)
+    axes.plot(defaults, bests, style["marker"], color=style["color"], markersize=3, alpha=0.7)
+    for axis in (axes.xaxis, axes.yaxis):
+        plain_log_ticks(axis, room=5)
+    caption = f"{study.label} on fresh starts, one mark each. Below the line, tuning wins."
+    return Plot(f"{name}-validation", caption, figure)
+
+
+def _map(study: Study, name: str, across: str, up: str) -> Plot:
+    figure = new_figure(3.3)
+    axes = figure.add_subplot()
+    x, y = _placing(study, across), _placing(study, up)
+    complete = [trial for trial in study.trials if trial.state == "complete"]
+    values = [trial.value or 0.0 for trial in complete]
+    norm = LogNorm(min(values), max(*values, 1.01 * min(values)))
+    looks: Style = {"cmap": "viridis_r", "norm": norm, "edgecolors": "0.3", "linewidths": 0.4}
+    dots = axes.scatter([*map(x, complete)], [*map(y, complete)], 40, values, **looks)
+    for state, marker, label in (("cut", "^", "cut short"), ("failed", "x", "failed")):
+        if trials := [trial for trial in study.trials if trial.state == state]:
+            places = [*map(x, trials)], [*map(y, trials)]
+            axes.plot(*places, marker, color="0.3", fillstyle="none", label=label)
+    _rings(axes, study, x, y, grow=2)
+    _parameter_axis(axes, axes.xaxis, study, across)
+    _parameter_axis(axes, axes.yaxis, study, up)
+    plain_log_ticks(figure.colorbar(dots, label=study.objective.capitalize()).ax.yaxis)
+    _legend(axes)
+    caption = f"The objective of {study.label} over {symbol(across)} and {symbol(up)}."
+    return Plot(name, caption, figure)
+
+
+def _scatter(axes: Axes, study: Study, style: Style, x: Callable[[Trial], Any]) -> None:
+    kinds: dict[str, Style] = {
+        "complete": {"marker": style["marker"], "color": style["color"], "label": "trial"},
+        "cut": {
+            "marker": "^",
+            "color": "0.3",
+            "fillstyle": "none",
+            "label": "cut short (at least)",
+        },
+    }
+    for state, looks in kinds.items():
+        if trials := [trial for trial in study.trials if trial.state == state]:
+            values: list[Any] = [trial.value for trial in trials]
+            axes.plot([*map(x, trials)], values, linestyle="", markersize=4, **looks)
+    if failed := [x(trial) for trial in study.trials if trial.state == "failed"]:
+        at_top = axes.get_xaxis_transform()
+        axes.plot(failed, [0.98] * len(failed), "x", color="0.3", transform=at_top, label="failed")
+    _rings(axes, study, x, lambda trial: trial.value)
+
+
+def _rings(
+    axes: Axes, study: Study, x: Callable[[Trial], Any], y: Callable[[Trial], Any], grow: int = 0
+) -> None:
+    for (label, (marker, size)), trial in zip(
+        RINGS.items(), (study.trials[0], study.best), strict=True
+    ):
+        if trial and y(trial) is not None:
+            axes.plot(
+                x(trial),
+                y(trial),
+                f"k{marker}",
+                fillstyle="none",
+                markersize=size + grow,
+                label=label,
+            )
+
+
+def _finish(panels: list[Axes], study: Study) -> None:
+    panels[0].set(yscale="log", ylabel=study.objective.capitalize())
+    plain_log_ticks(panels[0].yaxis)
+    _legend(panels[0])
+
+
+def _legend(axes: Axes) -> None:
+    entries = axes.get_legend_handles_labels()
+    axes.figure.legend(
+        *entries, loc="outside upper center", ncols=6, handlelength=1.5, columnspacing=1.2
+    )
+
+
+def _choices(study: Study, key: str) -> list[Any]:
+    """The values of a listed parameter, which are set at equal steps; none for a range."""
+    values = study.space[key].values
+    return list(dict.fromkeys([*values, study.trials[0].parameters[key]])) if values else []
+
+
+def _placing(study: Study, key: str) -> Callable[[Trial], Any]:
+    choices = _choices(study, key)
+    return lambda trial: choices.index(trial.parameters[key]) if choices else trial.parameters[key]
+
+
+def _parameter_axis(axes: Axes, axis: Axis, study: Study, key: str) -> None:
+    dimension = study.space[key]
+    axis.set_label_text(shortened(symbol(key)))
+    if choices := _choices(study, key):
+        axis.set_ticks(range(len(choices)), [shortened(value_text(value)) for value in choices])
+    elif dimension.log:
+        (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
+        plain_log_ticks(axis, room=5)
+    elif dimension.whole:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))

@@ -1,0 +1,1 @@
+"""Tuning studies: search for a method's parameters, then judge them on fresh starts."""

@@ -1,0 +1,166 @@
+"""What a study consists of, as plain data, and how runs are scored."""
+
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from qterm.lab.paired import Ratio, geometric_mean, paired_ratio
+from qterm.lab.records import Run
+from qterm.lab.tune.space import Point, Space
+from qterm.solver import _DEFAULT_MAXITER
+
+PENALTY = 10  # a start that does not converge counts as this many times the iteration limit
+
+
+def iteration_limit(config: dict[str, Any]) -> int:
+    return _DEFAULT_MAXITER if config["max_iter"] is None else config["max_iter"]
+
+
+def costs(run: Run, measure: str, cut: bool = False) -> list[float]:
+    """Each start's cost. In a run that was `cut` short, reaching the limit bears no penalty."""
+    limit = max(1, iteration_limit(run.config))
+    found = []
+    for start in run.starts:
+        cost = getattr(start, measure) or 1
+        if not (start.converged or (cut and start.status == "max_iter")):
+            cost *= PENALTY * limit / max(1, start.iterations)  # so an early breakdown is no win
+        found.append(cost)
+    return found
+
+
+def score(runs: Iterable[Run], measure: str) -> float:
+    return geometric_mean(cost for run in runs for cost in costs(run, measure))
+
+
+def converged_share(runs: Sequence[Run]) -> float:
+    solved = sum(start.converged for run in runs for start in run.starts)
+    return solved / sum(run.config["starts"] for run in runs)
+
+
+def ratio(runs: Sequence[Run], baselines: Sequence[Run], measure: str) -> Ratio:
+    """The paired ratio of two lists of runs on the same instances, penalties included."""
+    return paired_ratio(
+        (index, cost, base)
+        for run, baseline in zip(runs, baselines, strict=True)
+        for index, (cost, base) in enumerate(
+            zip(costs(run, measure), costs(baseline, measure), strict=False)
+        )
+    )
+
+
+@dataclass(frozen=True)
+class Trial:
+    number: int
+    parameters: Point
+    state: str  # complete, cut or failed
+    value: float | None = None  # the objective; for a trial that was cut, a lower bound
+    converged: float = 0.0  # the share of its starts
+    slowest: list[int | None] = field(default_factory=list)  # by problem; None if one is unsolved
+    failure: str | None = None
+
+
+def best_of(trials: Iterable[Trial]) -> Trial | None:
+    complete = (trial for trial in trials if trial.state == "complete")
+    return min(complete, key=lambda trial: (trial.value, trial.number), default=None)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The default and the best parameters on fresh starts: one run a problem each."""
+
+    default: list[Run]
+    best: list[Run]
+
+
+@dataclass(frozen=True)
+class Study:
+    id: str
+    command: str
+    method: str
+    label: str  # the method's, with whatever tells this study from the command's others
+    overrides: list[str]  # what selects the method, apart from the searched parameters
+    sampler: str
+    objective: str
+    budget: int
+    space: Space
+    missing: dict[str, str]
+    trials: list[Trial] = field(default_factory=list)
+    validation: Validation | None = None
+
+    @property
+    def best(self) -> Trial | None:
+        return best_of(self.trials)
+
+    def best_overrides(self) -> str:
+        found = self.best.parameters if self.best else {}
+        return " ".join([*self.overrides, *(override(key, v) for key, v in found.items())])
+
+    def gain(self) -> Ratio | None:
+        """The best's cost over the default's on fresh starts."""
+        if self.validation is None:
+            return None
+        return ratio(self.validation.best, self.validation.default, self.objective)
+
+    def verdict(self) -> str:
+        gain, best = self.gain(), self.best
+        if len(self.trials) == self.budget and best is None:
+            return "Every trial failed."
+        if self.validation is None or gain is None or best is None:
+            return "The study has not ended. Running its command again completes it."
+        sides = {"best": self.validation.best, "default": self.validation.default}
+        for side, runs in sides.items():
+            if any(run.failure for run in runs):
+                return f"The {side} parameters failed on fresh starts, so there is no ratio."
+        caveat = "".join(
+            f" With the {side} parameters {1 - share:.0%} of the starts did not converge, and "
+            "count with their penalty."
+            for side, runs in sides.items()
+            if (share := converged_share(runs)) < 1
+        )
+        if best.number == 0:
+            return ("No trial beat the default." if self.space else "Nothing to tune.") + caveat
+        if gain.within_noise:
+            return "The gain is within noise: keep the default." + caveat
+        if gain.value > 1:
+            return "The best trial loses on fresh starts: keep the default." + caveat
+        return f"The gain is real: {1 - gain.value:.0%} less on fresh starts." + caveat
+
+
+def override(key: str, value: object) -> str:
+    text = f"method.{key}={str(value).lower() if isinstance(value, bool) else value}"
+    return shlex.quote(text)
+
+
+@dataclass(frozen=True)
+class Standing:
+    study: Study
+    default: float | None  # None if the default parameters failed
+    tuned: float
+    behind: Ratio  # its tuned cost over that of the leader
+
+    @property
+    def verdict(self) -> str:
+        return "within noise" if self.behind.within_noise else "behind"
+
+
+def standings(studies: Sequence[Study]) -> list[Standing]:
+    """The studies that met the same fresh instances as the first, the best tuned one first."""
+    done = [(s, v) for s in studies if (v := s.validation) and not any(r.failure for r in v.best)]
+    done = [(s, v) for s, v in done if _instances(v) == _instances(done[0][1])]
+    done.sort(key=lambda pair: score(pair[1].best, pair[0].objective))
+    return [
+        Standing(
+            study,
+            None
+            if any(r.failure for r in found.default)
+            else score(found.default, study.objective),
+            score(found.best, study.objective),
+            ratio(found.best, done[0][1].best, study.objective),
+        )
+        for study, found in done
+    ]
+
+
+def _instances(validation: Validation) -> list[object]:
+    return [(run.config["problem"], run.config["tol"]) for run in validation.best]

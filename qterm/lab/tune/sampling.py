@@ -1,0 +1,73 @@
+"""Chooses the next trials' parameters, through Optuna's ask and tell.
+
+The choice is a function of the seed and the earlier batches alone. So the sampler has no state to
+store, and a study that was killed goes on exactly as it would have.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import optuna
+from optuna import distributions
+from optuna.trial import TrialState
+
+from qterm.lab.tune.records import Trial
+from qterm.lab.tune.settings import Tuning
+from qterm.lab.tune.space import Dimension, Point, Space, grid, size
+
+_RANDOM_FIRST = 9  # the default and two batches, before TPE has enough to model
+_ATTEMPTS = 20
+
+
+def listed_points(space: Space, default: Point, tuning: Tuning) -> list[Point] | None:
+    """Every trial's parameters, if they are known beforehand: a grid, or all of a small space."""
+    if size(space) >= tuning.trials and tuning.sampler != "grid":
+        return None
+    return [default, *(p for p in grid(space, max(1, tuning.trials - 1)) if p != default)]
+
+
+def propose(
+    space: Space, sampler: str, seed: int, history: Sequence[Trial], count: int
+) -> list[Point]:
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    ranges = {key: _distribution(dimension) for key, dimension in space.items()}
+    own_seed = int(np.random.SeedSequence([seed, len(history)]).generate_state(1)[0])
+    at_random = optuna.samplers.RandomSampler(own_seed)
+    chosen = (
+        at_random
+        if sampler == "random"
+        else optuna.samplers.TPESampler(seed=own_seed, n_startup_trials=_RANDOM_FIRST)
+    )
+    study = optuna.create_study(sampler=chosen)
+    for trial in history:
+        if all(trial.parameters[key] in dimension for key, dimension in space.items()):
+            study.enqueue_trial(trial.parameters)
+            _tell(study, study.ask(ranges), trial)
+    points = [trial.parameters for trial in history]
+    for _ in range(count):
+        for attempt in range(_ATTEMPTS):  # a repeated point would waste a trial of the budget
+            study.sampler = chosen if attempt < 3 else at_random
+            asked = study.ask(ranges)
+            point = {key: space[key].rounded(asked.params[key]) for key in space}
+            if point not in points:
+                break
+            study.tell(asked, state=TrialState.FAIL)
+        points.append(point)
+    return points[len(history) :]
+
+
+def _tell(study: optuna.Study, asked: optuna.Trial, trial: Trial) -> None:
+    if trial.state == "complete":
+        study.tell(asked, trial.value)
+        return
+    if trial.value is not None:
+        asked.report(trial.value, step=0)
+    # TPE ignores failed trials and would keep coming back to them. Pruned ones it avoids.
+    study.tell(asked, state=TrialState.PRUNED)
+
+
+def _distribution(dimension: Dimension) -> distributions.BaseDistribution:
+    if dimension.values:
+        return distributions.CategoricalDistribution(dimension.values)
+    kind = distributions.IntDistribution if dimension.whole else distributions.FloatDistribution
+    return kind(dimension.low, dimension.high, log=dimension.log)

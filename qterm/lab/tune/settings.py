@@ -1,0 +1,26 @@
+"""The keys under `tune.`."""
+
+from dataclasses import dataclass
+
+from qterm.errors import InputError
+
+SAMPLERS = ("tpe", "random", "grid")
+MEASURES = ("iterations", "matvecs", "seconds")
+
+
+@dataclass
+class Tuning:
+    sampler: str = "tpe"
+    trials: int = 30
+    objective: str = "iterations"
+    batch: int = 4  # trials asked for at once; it is not `workers`, which must change no result
+    validation_starts: int = 30
+    folder: str = "tuned"
+
+    def __post_init__(self) -> None:
+        for key, choices in (("sampler", SAMPLERS), ("objective", MEASURES)):
+            if (value := getattr(self, key)) not in choices:
+                raise InputError(f"tune.{key} must be one of {', '.join(choices)}, not {value}.")
+        for key, least in (("trials", 1), ("batch", 1), ("validation_starts", 2)):
+            if (value := getattr(self, key)) < least:
+                raise InputError(f"tune.{key} must be at least {least}, not {value}.")

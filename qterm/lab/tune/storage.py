@@ -1,0 +1,109 @@
+"""How studies and trials become MLflow runs. docs/tuning.md describes the format."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from qterm.lab.records import Run
+from qterm.lab.store import Entry, Row, Store, layout
+from qterm.lab.tune.records import Study, Trial, Validation, best_of, converged_share, score
+from qterm.lab.tune.settings import MEASURES
+from qterm.lab.tune.space import Dimension
+
+IDENTITY = "qterm.study"
+SEARCH = "qterm.search"  # the same for studies whose trials agree as far as both go
+STUDY_FILE = "study.json"
+TRIAL_FILE = "trial.json"
+VALIDATION_FILE = "validation.json"
+METHOD_FILE = "best.yaml"
+
+
+def study_entry(
+    study: Study, tags: dict[str, str], config: dict[str, Any], siblings: Sequence[str]
+) -> Entry:
+    content = dataclasses.asdict(study)
+    for key in ("id", "trials", "validation"):
+        del content[key]
+    return Entry(
+        id=study.id or None,
+        name=f"tune {study.label}",
+        tags={layout.KIND: "study", **tags},
+        params=layout.as_params(config),
+        artifacts={STUDY_FILE: layout.to_json({**content, "siblings": list(siblings)})},
+    )
+
+
+def trial_entry(trial: Trial, method: dict[str, Any]) -> Entry:
+    settings = (f"{key}={value}" for key, value in trial.parameters.items())
+    entry = Entry(
+        name=" ".join([f"trial {trial.number}", method["name"], *settings]),
+        tags={layout.KIND: "trial", "qterm.state": trial.state},
+        params=layout.as_params({"trial": trial.number, "method": method | trial.parameters}),
+        artifacts={TRIAL_FILE: layout.to_json(dataclasses.asdict(trial))},
+    )
+    if trial.value is None:
+        entry.status = "FAILED"
+        entry.artifacts["traceback.txt"] = layout.as_text(trial.failure).encode()
+    else:
+        entry.metrics = {"objective": trial.value, "converged": trial.converged}
+    return entry
+
+
+def add_results(closing: Entry, study: Study, method_file: str) -> None:
+    """Fill in the entry that ends a study which has been validated."""
+    validation, gain = study.validation, study.gain()
+    assert validation and gain
+    sides = {"best": validation.best, "default": validation.default}
+    metrics = {"ratio": gain.value, "ratio_low": gain.low, "ratio_high": gain.high}
+    for side, runs in sides.items():
+        metrics |= {f"{side}_{measure}": score(runs, measure) for measure in MEASURES}
+        metrics[f"{side}_converged"] = converged_share(runs)
+    closing.metrics = {f"validation.{key}": value for key, value in metrics.items()}
+    leaders = (best_of(study.trials[: trial.number + 1]) for trial in study.trials)
+    closing.series = {
+        "best_objective": [(n, best.value or math.nan) for n, best in enumerate(leaders) if best]
+    }
+    closing.tags = {"qterm.best": layout.as_text(study.best_overrides())}
+    content = {side: [layout.run_content(run) for run in runs] for side, runs in sides.items()}
+    closing.artifacts = {
+        VALIDATION_FILE: layout.to_json(content),
+        METHOD_FILE: method_file.encode(),
+    }
+
+
+def latest(store: Store, tag: str, value: str, experiment_id: str) -> Row | None:
+    rows = store.find(tag, value, experiment_id)
+    return next((row for row in rows if layout.COMMAND in row.tags), None)
+
+
+def read_study(store: Store, row: Row) -> Study:
+    content = layout.from_json(store.artifact(row.id, STUDY_FILE))
+    space = {key: layout.known(Dimension, found) for key, found in content["space"].items()}
+    trials = {}
+    for child in store.find(layout.PARENT, row.id, row.experiment_id):
+        if child.status in ("FINISHED", "FAILED"):
+            trial = layout.known(Trial, layout.from_json(store.artifact(child.id, TRIAL_FILE)))
+            trials[trial.number] = trial
+    validation = None
+    if stored := store.backend.artifact(row.id, VALIDATION_FILE):
+        sides = layout.from_json(stored)
+        validation = Validation(default=_runs(sides["default"]), best=_runs(sides["best"]))
+    found = {"id": row.id, "space": space, "validation": validation}
+    return layout.known(Study, content | found | {"trials": [trials[n] for n in sorted(trials)]})
+
+
+def read_with_siblings(store: Store, row: Row) -> list[Study]:
+    """The studies of the command that last ran this one, as far as it got, in its order."""
+    siblings = layout.from_json(store.artifact(row.id, STUDY_FILE))["siblings"]
+    rows = (
+        row
+        if identity == row.tags[IDENTITY]
+        else latest(store, IDENTITY, identity, row.experiment_id)
+        for identity in siblings
+    )
+    return [read_study(store, found) for found in rows if found]
+
+
+def _runs(contents: list[dict[str, Any]]) -> list[Run]:
+    return [layout.run_from("", content) for content in contents]

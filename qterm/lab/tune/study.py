@@ -1,0 +1,102 @@
+"""Runs one study, from wherever the store says that it had got to."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+
+from qterm.lab.console import count, note, progress
+from qterm.lab.store import Writer, layout
+from qterm.lab.tune import storage
+from qterm.lab.tune.plan import StudyPlan
+from qterm.lab.tune.records import Study, Trial, best_of
+from qterm.lab.tune.sampling import propose
+from qterm.lab.tune.settings import Tuning
+from qterm.lab.tune.summary import method_file
+from qterm.lab.tune.trials import Evaluator
+
+
+def earlier_study(plan: StudyPlan, writer: Writer) -> Study:
+    """This study as the store has it, or a new one with the trials of another budget's study."""
+    for tag, value in ((storage.IDENTITY, plan.identity), (storage.SEARCH, plan.search)):
+        if row := storage.latest(writer.store, tag, value, writer.experiment_id):
+            found = storage.read_study(writer.store, row)
+            if found.trials and not found.best:  # the cause of the failures may have been mended
+                break
+            study = dataclasses.replace(plan.study, trials=found.trials)
+            if tag == storage.IDENTITY:
+                return dataclasses.replace(study, id=found.id, validation=found.validation)
+            return study
+    return plan.study
+
+
+def run_study(
+    study: Study,
+    plan: StudyPlan,
+    tuning: Tuning,
+    evaluator: Evaluator,
+    writer: Writer,
+    siblings: Sequence[str],
+) -> Study:
+    known = {trial.number: trial for trial in study.trials if trial.number < study.budget}
+    ranges = ", ".join(f"{key} {dimension}" for key, dimension in study.space.items())
+    reused = f", {len(known)} of them from the store" if known else ""
+    note(f"{study.label}: {count(study.budget, 'trial')}{reused}; {ranges or 'nothing to tune'}.")
+    tags = {storage.IDENTITY: plan.identity, storage.SEARCH: plan.search}
+    entry = storage.study_entry(study, tags, {} if study.id else _params(plan, tuning), siblings)
+    with writer.parent(entry) as closing, progress(study.budget, "trials") as advance:
+
+        def log(trial: Trial) -> None:
+            writer.add(storage.trial_entry(trial, plan.method), closing.id)
+
+        for trial in [] if study.id else known.values():
+            log(trial)
+        trials: list[Trial] = []
+        for numbers in _batches(study.budget, tuning.batch):
+            trials += _batch(numbers, trials, known, plan, evaluator, log)
+            for _ in numbers:
+                advance()
+        study = dataclasses.replace(study, id=str(closing.id), trials=trials)
+        if study.best and not study.validation:
+            study = dataclasses.replace(study, validation=evaluator.validation(study.best))
+            storage.add_results(closing, study, method_file(study, plan.method))
+        closing.status = "FINISHED" if study.best else "FAILED"
+    return study
+
+
+def _batches(budget: int, size: int) -> Iterator[range]:
+    yield range(1)  # the default runs alone, so that all others have a best to be cut against
+    for first in range(1, budget, size):
+        yield range(first, min(first + size, budget))
+
+
+def _batch(
+    numbers: range,
+    history: list[Trial],
+    known: dict[int, Trial],
+    plan: StudyPlan,
+    evaluator: Evaluator,
+    log: Callable[[Trial], None],
+) -> list[Trial]:
+    ended = {number: known[number] for number in numbers if number in known}
+    if len(ended) < len(numbers):
+        if plan.points or not history:
+            points = (plan.points or [plan.default])[numbers.start : numbers.stop]
+        else:
+            points = propose(plan.study.space, plan.study.sampler, plan.seed, history, len(numbers))
+        todo = {n: point for n, point in zip(numbers, points, strict=True) if n not in ended}
+        for trial in evaluator.trials(todo, best_of(history)):
+            log(trial)
+            ended[trial.number] = trial
+    return [ended[number] for number in numbers]
+
+
+def _params(plan: StudyPlan, tuning: Tuning) -> dict[str, object]:
+    """The study's config, with the values of a swept key joined by commas."""
+    values: dict[str, dict[str, None]] = {}
+    for job in plan.jobs:
+        for key, value in layout.flatten(job.config).items():
+            values.setdefault(key, {})[str(value)] = None
+    return {
+        **{key: ",".join(found) for key, found in values.items()},
+        **{f"method.search.{key}": str(dimension) for key, dimension in plan.study.space.items()},
+        "tune": dataclasses.asdict(tuning),
+    }

@@ -1,0 +1,98 @@
+"""Runs and scores trials and the validation, on a pool."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+from qterm.lab.console import note_once
+from qterm.lab.jobs import Config, Planner
+from qterm.lab.paired import geometric_mean
+from qterm.lab.pools import Pool
+from qterm.lab.records import Run
+from qterm.lab.sweep import report_trouble
+from qterm.lab.tune.plan import StudyPlan, with_parameters
+from qterm.lab.tune.records import Trial, Validation, converged_share, costs, iteration_limit
+from qterm.lab.tune.space import Point
+
+PATIENCE = 3  # a start is cut at this many times the iterations of the best trial's slowest
+
+
+class Evaluator:
+    def __init__(self, plan: StudyPlan, planner: Planner, pool: Pool) -> None:
+        self._plan, self._planner, self._pool = plan, planner, pool
+        self._configs = [job.config for job in plan.jobs]
+        self._complaints: set[str] = set()
+
+    def trials(self, points: Mapping[int, Point], best: Trial | None) -> Iterator[Trial]:
+        """Each trial as it ends. Only one that is sure to lose to `best` is cut short."""
+        slowest = best.slowest if best else [None] * len(self._configs)
+        capped = [
+            _capped(config, most) for config, most in zip(self._configs, slowest, strict=True)
+        ]
+        undecided = {}
+        for number, runs in self._run(points, capped):
+            trial = self._scored(number, points[number], runs)
+            if best and trial.state == "cut" and (trial.value or 0) < (best.value or 0):
+                undecided[number] = points[number]
+            else:
+                yield trial
+        for number, runs in self._run(undecided, self._configs):
+            yield self._scored(number, points[number], runs)
+
+    def validation(self, best: Trial) -> Validation:
+        points = {0: self._plan.default, best.number: best.parameters}
+        runs = dict(self._run(points, self._plan.fresh))
+        return Validation(default=runs[0], best=runs[best.number])
+
+    def _run(
+        self, points: Mapping[int, Point], configs: Sequence[Config]
+    ) -> Iterator[tuple[int, list[Run]]]:
+        """Each point's runs, in the order of the configs, as soon as it has them all."""
+        jobs, wanted, identities = {}, defaultdict(list), {}
+        for number, point in points.items():
+            named_by = [f"method.{key}" for key in point]
+            try:
+                own = [self._planner.job(with_parameters(c, point), named_by) for c in configs]
+            except Exception as error:  # a user's `check` may raise anything
+                note_once(f"Trial {number} failed: {error}")
+                yield number, [Run("", config, [], failure=str(error)) for config in configs]
+                continue
+            identities[number] = [job.identity for job in own]
+            for job in own:
+                jobs[job.identity] = dataclasses.replace(job, keep_curves=False)
+                wanted[job.identity].append(number)
+        done: dict[str, Run] = {}
+        for outcome in self._pool.run(list(jobs.values())) if jobs else ():
+            report_trouble(jobs[outcome.identity], outcome, self._complaints)
+            done[outcome.identity] = outcome.run
+            for number in dict.fromkeys(wanted[outcome.identity]):
+                if all(identity in done for identity in identities[number]):
+                    yield number, [done[identity] for identity in identities[number]]
+
+    def _scored(self, number: int, point: Point, runs: list[Run]) -> Trial:
+        if failure := next((run.failure for run in runs if run.failure is not None), None):
+            return Trial(number, point, "failed", failure=failure)
+        cut = [
+            run.config["max_iter"] != config["max_iter"]
+            and any(start.status == "max_iter" for start in run.starts)
+            for run, config in zip(runs, self._configs, strict=True)
+        ]
+        value = geometric_mean(
+            cost
+            for run, config, was_cut in zip(runs, self._configs, cut, strict=True)
+            for cost in costs(
+                dataclasses.replace(run, config=config), self._plan.study.objective, was_cut
+            )
+        )
+        slowest = [
+            max(start.iterations for start in run.starts) if converged_share([run]) == 1 else None
+            for run in runs
+        ]
+        state = "cut" if any(cut) else "complete"
+        return Trial(number, point, state, value, converged_share(runs), slowest)
+
+
+def _capped(config: Config, slowest: int | None) -> Config:
+    cap = math.inf if slowest is None else PATIENCE * max(slowest, 10)
+    return config | {"max_iter": cap} if cap < iteration_limit(config) else config
