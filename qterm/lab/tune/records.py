@@ -8,13 +8,13 @@ from typing import Any
 from qterm.lab.paired import Ratio, geometric_mean, paired_ratio
 from qterm.lab.records import Run
 from qterm.lab.tune.space import Point, Space
-from qterm.solver import _DEFAULT_MAXITER
+from qterm.attempt import DEFAULT_MAXITER
 
 PENALTY = 10  # a start that does not converge counts as this many times the iteration limit
 
 
 def iteration_limit(config: dict[str, Any]) -> int:
-    return _DEFAULT_MAXITER if config["max_iter"] is None else config["max_iter"]
+    return DEFAULT_MAXITER if config["max_iter"] is None else config["max_iter"]
 
 
 def costs(run: Run, measure: str, cut: bool = False) -> list[float]:
