@@ -92,7 +92,8 @@ def _header(data: bytes) -> Header:
     with naming(f"line {next(text.lines_of(data, banner.start()))[0]}"):
         for word, known in (layout, ("coordinate", "array")), (field, FIELDS), (symmetry, SIGNS):
             if word not in known:
-                raise InputError(f"the header has {word!r} in place of one of {', '.join(known)}.")
+                found = repr(word) if word else "nothing"
+                raise InputError(f"the header has {found} in place of one of {', '.join(known)}.")
         if field == "complex":
             raise complex_error()
         if (layout, field) == ("array", "pattern"):

@@ -67,9 +67,10 @@ def _lines(data: bytes) -> list[Line]:
 
 
 def _without_labels(rows: list[Row], hints: Hints) -> list[Row]:
-    """Drop titles, column headings, row labels and empty columns on the left."""
-    margin = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
-    rows = [(line, cells[margin:]) for line, cells in rows]
+    """Drop titles, column headings, row labels and empty columns."""
+    if not all(all(cells) for _, cells in rows):
+        used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
+        rows = [(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
     last = rows[-1][1] if rows else []
     labelled = len(last) > 1 and _is_word(last[0])
     first = next((i for i, row in enumerate(rows) if _is_data(row[1], len(last), labelled)), None)
@@ -84,7 +85,7 @@ def _without_labels(rows: list[Row], hints: Hints) -> list[Row]:
     elif hints.length is None and len(rows) == len(last) + 1 > 2 and _counts(rows[0][1]):
         rows = rows[1:]
     column = [cells[0] for _, cells in rows]
-    corner_empty = heading is not None and not heading[0]
+    corner_empty = heading is not None and not heading[0] and len(heading) == len(last)
     numbered = heading is not None and len(last) == len(rows) + 1 and hints.length is None
     if len(last) > 1 and (
         all(map(_is_word, column)) or corner_empty or (numbered and _counts(column))
@@ -120,7 +121,7 @@ def _triangle(rows: list[Row]) -> NDArray[np.bool_] | None:
     if n > 1 and all(len(cells) == i + 1 and all(cells) for i, (_, cells) in enumerate(rows)):
         return np.tri(n, dtype=bool)
     for i, (_, cells) in enumerate(rows):
-        if len(cells) not in (n, n - i) or any(cells[: i - n]) or not all(cells[i - n :]):
+        if len(cells) != n or any(cells[:i]) or not all(cells[i:]):
             return None
     return np.tri(n, dtype=bool).T
 
