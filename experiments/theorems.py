@@ -44,7 +44,12 @@ def with_short_step(eigenvalues: Array, g0: Array, kind: str, text: str, k0: int
 
 def zigzag(eigenvalues: Array, g0: Array, text: str, iterations: int) -> Array:
     """The unit vectors ψ(A)g_k/‖ψ(A)g_k‖ of the family, as rows."""
-    rows = psi_at(text, eigenvalues) * gradients(eigenvalues, g0, DaiYang(psi=text), iterations)
+    found = [g0]
+    # The family has no memory, so short runs from a rescaled gradient keep clear of rounding.
+    while len(found) <= iterations:
+        start = found[-1] / np.linalg.norm(found[-1])
+        found.extend(gradients(eigenvalues, start, DaiYang(psi=text), 5)[1:])
+    rows = psi_at(text, eigenvalues) * np.array(found[: iterations + 1])
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
@@ -75,7 +80,7 @@ def draw_termination(axes: Axes) -> None:
         norms = np.linalg.norm(with_short_step(eigenvalues, g0, kind, text, 2 + place), axis=1)
         label = rf"$\tilde\{kind}$ at $k$ = {2 + place}" + f", ψ = {text}" * (kind == "alpha")
         axes.semilogy(np.maximum(norms, 1e-18), label=label, **style.style_at(place))
-    axes.set(title="Theorem 1: termination in two dimensions", ylabel=r"$\|g_k\|$", xlim=(0, 15))
+    axes.set(title="Theorem 1: termination in two dimensions", ylabel=r"$\|g_k\|$", xlim=(0, 18))
 
 
 def draw_zigzag(weights: Axes, step: Axes, short: Axes) -> None:
@@ -84,9 +89,9 @@ def draw_zigzag(weights: Axes, step: Axes, short: Axes) -> None:
         units = zigzag(EIGENVALUES, np.ones(len(EIGENVALUES)), text, 75)
         c = moments(EIGENVALUES, units)
         look = {"markevery": 0.15, **style.style_at(place)}
+        weights.plot(units[:61, -1] ** 2, **look)
         look["label"] = f"ψ = {text}"
         weights.plot(units[:61, 0] ** 2, **look)
-        weights.plot(units[:61, -1] ** 2, **look | {"label": None})
         step.semilogy(abs(np.sqrt(c[:, 0] / c[:, 2]) * (low + high) / 2 - 1), **look)
         short.semilogy([abs(stepsizes.alpha_tilde(*row) * high - 1) for row in c], **look)
     weights.set_yticks([0, *limit_weights(low, high), 1], ["0", "$h_1$", "$h_2$", "1"])
