@@ -38,7 +38,5 @@ class QtermSweeper(Sweeper):
 
         # First, as this adds users' rules to the configs, of which Expansion takes a copy.
         jobs, preset = split(arguments, self._preset, self._loader)
-        expansion = Expansion(
-            self._loader, self._hydra.job.config_name, self._hydra.overrides.hydra
-        )
-        return expansion.configs(jobs, preset)
+        name, fixed = self._hydra.job.config_name, self._hydra.overrides.hydra
+        return Expansion(self._loader, name, fixed).configs(jobs, preset)

@@ -65,7 +65,7 @@ def _figures(line: Line) -> list[str]:
     metrics = line.metrics
     return [
         f"{metrics['iterations']:.1f}",
-        f"{metrics['iterations_std']:.1f}",
+        f"{metrics['iterations_std']:.1f}" if metrics["iterations_std"] else "",
         f"{'*' if line.seconds_shared else ''}{1000 * metrics['seconds']:.2f}",
         f"{metrics['converged']:.0%}",
         f"{metrics['residual']:.1e}",

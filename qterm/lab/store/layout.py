@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from statistics import fmean, pstdev
+from statistics import fmean, stdev
 from typing import Any
 
 import numpy as np
@@ -78,7 +78,7 @@ def job_metrics(starts: Sequence[Start]) -> dict[str, float]:
     iterations = [start.iterations for start in starts]
     metrics = {
         "iterations": fmean(iterations),
-        "iterations_std": pstdev(iterations),
+        "iterations_std": stdev(iterations) if len(starts) > 1 else 0.0,
         "matvecs": fmean(start.matvecs for start in starts),
         "seconds": fmean(start.seconds for start in starts),
         "converged": fmean(start.converged for start in starts),

@@ -28,8 +28,8 @@ def locate(uri: str | os.PathLike[str] | None) -> Path | str:
         uri = uri.removeprefix("sqlite:///").partition("?")[0]
     elif uri.startswith(("file:", "sqlite:")):
         raise InputError(
-            f"'{redact(uri)}' is not a store that qterm can use. Give a path such as runs/mlflow.db, "
-            "sqlite:///PATH or a server's http:// address."
+            f"'{redact(uri)}' is not a store that qterm can use. Give a path such as "
+            "runs/mlflow.db, sqlite:///PATH or a server's http:// address."
         )
     elif "://" in uri or uri == "databricks":
         return uri
