@@ -27,6 +27,12 @@ class Ratio:
     def within_noise(self) -> bool:
         return not (self.high < 1 or self.low > 1)
 
+    def texts(self) -> tuple[str, str]:
+        """The value and its interval, with two decimals or two digits, whichever is more."""
+        digits = max(2, 1 - math.floor(math.log10(self.value)))
+        interval = f"[{self.low:.{digits}f}, {self.high:.{digits}f}]"
+        return f"{self.value:.{digits}f}", "" if math.isnan(self.low) else interval
+
 
 def geometric_mean(values: Iterable[float]) -> float:
     logs = [math.log(value) if value else -math.inf for value in values]

@@ -105,8 +105,16 @@ def test_ranking_puts_reliability_first_and_pairs_by_instance():
         ["Algorithm 1", "3/3", "1.00", "baseline"],
         ["DY", "3/3", "1.03", "within noise"],
         ["BB1", "3/3", "2.00", "more iterations"],
-        ["SD", "2/3", "0.10", "fewer iterations, where both converged"],
+        ["SD", "2/3", "0.10", "fewer iterations"],
     ]
+    assert [row[3].detail for row in table.rows] == ["", "", "", "†"]
+
+
+def test_the_default_baseline_is_one_that_converged():
+    comparison = Comparison([run(ALG1, [1], failure="Error"), run("bb1", [4]), run("dy", [1000])])
+    assert comparison.baseline(None).name == "bb1"
+    table = ratios.baseline_table(comparison, comparison.baseline("dy"))
+    assert [cell.text for cell in table.rows[0]] == ["set1", "–", "0.0040"]
 
 
 def test_distance_from_cr_uses_the_same_preconditioner():

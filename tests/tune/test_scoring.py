@@ -16,10 +16,10 @@ def verdict(default, best):
 @pytest.mark.parametrize(
     ("best", "expected"),
     [
-        ([50, 100, 150, 200], "The gain is real: 50% less"),
+        ([50, 100, 150, 200], "The gain is real: 50% fewer iterations"),
         ([80, 230, 250, 420], "The gain is within noise"),
         ([200, 400, 600, 800], "loses on fresh starts"),
-        ([50, 100, 150, -3], "25% of the starts did not converge"),
+        ([50, 100, 150, -3], "1 of 4 starts did not converge"),
     ],
 )
 def test_verdict_goes_by_the_fresh_starts(best, expected):

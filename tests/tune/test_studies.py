@@ -128,7 +128,7 @@ def test_breakdowns_are_penalised_the_hopeless_cut_and_failures_survived(qterm_,
 def test_starts_that_reach_the_limit_count_tenfold(qterm_):
     out = qterm_(f"tune=random method=alg1 {SMALL} tune.trials=2 max_iter=5").out
     assert [trial.value for trial in studies()[0].trials] == pytest.approx([50, 50])
-    assert "100% of the starts did not converge" in out
+    assert "8 of 8 starts did not converge" in out
 
 
 def test_workers_change_nothing_and_a_larger_budget_goes_on(qterm_, folder):

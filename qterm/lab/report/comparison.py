@@ -136,9 +136,13 @@ class Comparison:
         return floor if floor in self.methods else None
 
     def baseline(self, wanted: str | None) -> Method:
-        """The column that `name[,parameter=value...]` chooses; by default Algorithm 1's first."""
+        """The column that `name[,parameter=value...]` chooses.
+
+        By default it is the first of those that solved the most, and Algorithm 1 if that is one.
+        """
         if wanted is None:
-            return next((m for m in self.methods if m.name == "alg1"), self.methods[0])
+            solved = {m: sum(entry.solved for entry in self.of(m).values()) for m in self.methods}
+            return max(self.methods, key=lambda m: (solved[m], m.name == "alg1"))
         name, *settings = (part.strip() for part in wanted.split(","))
         for method in sorted(self.methods, key=lambda method: method.precond != "none"):
             values = {**next(iter(self.of(method).values())).parameters, "precond": method.precond}

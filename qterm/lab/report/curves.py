@@ -148,7 +148,8 @@ def _stepsize_plot(
     columns = min(len(curves), 2 if len(curves) <= 8 else 3)
     rows = math.ceil(len(curves) / columns)
     figure = new_figure(max(2.6, 1.3 * rows + 0.5))
-    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    alike = len({method.precond for method in curves}) == 1  # a preconditioner sets the scale
+    panels = figure.subplots(rows, columns, sharex=True, sharey=alike, squeeze=False).ravel()
     for axes, (method, found) in zip(panels, curves.items(), strict=False):
         steps = found[0].stepsizes[:FIRST_STEPS]
         colour, marker = styles[method]["color"], styles[method]["marker"]
@@ -157,8 +158,9 @@ def _stepsize_plot(
     for index in range(len(curves), len(panels)):
         panels[index].remove()
         panels[index - columns].tick_params(labelbottom=True)
-    panels[0].set_yscale("log")
-    power_ticks(panels[0].yaxis)
+    for axes in panels[: 1 if alike else len(curves)]:
+        axes.set_yscale("log")
+        power_ticks(axes.yaxis)
     figure.supxlabel("Iteration k", fontsize=9)
     figure.supylabel("Stepsize α", fontsize=9)
     caption = f"Stepsizes on {title}: the first start, up to iteration {FIRST_STEPS}."

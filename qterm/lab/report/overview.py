@@ -70,8 +70,8 @@ def profile_plot(comparison: Comparison, measure: str, styles: dict[Method, Styl
     costs = instance_costs(comparison, measure)
     if len(comparison.methods) < 2 or not np.isfinite(costs).any():
         return None
-    ratios = performance_ratios(costs)
-    widest = max(1.1, ratios[np.isfinite(ratios)].max() ** 1.04)
+    ratios = performance_ratios(costs)[:, [comparison.methods.index(method) for method in styles]]
+    widest = max(1.1, ratios[np.isfinite(ratios)].max(initial=1) ** 1.04)
     factors = np.geomspace(1, widest, PROFILE_POINTS)
     subject = "time" if measure == "seconds" else measure
     figure = new_figure(max(3.3, 0.18 * len(styles) + 0.5))
@@ -79,7 +79,7 @@ def profile_plot(comparison: Comparison, measure: str, styles: dict[Method, Styl
     axes.set(xlabel=f"Factor over the best method's {subject}", ylabel="Share of instances solved")
     lines = {}
     for index, (method, style) in enumerate(styles.items()):
-        own = np.sort(ratios[:, comparison.methods.index(method)])
+        own = np.sort(ratios[:, index])
         shares = np.searchsorted(own, factors, side="right") / len(own)
         every = slice(5 + 60 * index // len(styles), None, 60)
         (lines[method],) = axes.plot(

@@ -8,6 +8,7 @@ from importlib.resources import files
 from statistics import fmean
 from typing import Any
 
+from qterm.lab.console import count
 from qterm.lab.paired import geometric_mean
 from qterm.lab.report.comparison import Case, Comparison, Entry, Method
 from qterm.lab.report.document import Block, Cell, Table
@@ -138,7 +139,8 @@ def _agreement_table(comparison: Comparison, tables: dict[int, Table]) -> Table:
                 row.append(Cell(DASH))
                 continue
             mean, least, most, cells = geometric_mean(values), min(values), max(values), len(values)
-            row.append(Cell(f"{mean:.3f}", f"({least:.2f} to {most:.2f}, {cells})"))
+            span = f"{least:.2f} to {most:.2f}, " if cells > 1 else ""
+            row.append(Cell(f"{mean:.3f}", f"({span}{count(cells, 'cell')})"))
             records.append(
                 {"table": number, "method": name, "ratio": mean}
                 | {"min": least, "max": most, "cells": cells}

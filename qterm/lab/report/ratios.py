@@ -85,7 +85,7 @@ def ranking_table(ranked: list[Standing], baseline: Method) -> Table:
             Cell(method.label),
             Cell(f"{standing.solved}/{standing.starts}"),
             _pairing_cell(standing.iterations, itself),
-            Cell(verdict),
+            Cell(verdict, UNSOLVED * (standing.iterations.partial and not itself)),
             _pairing_cell(standing.seconds, itself, SHARED if standing.shared else ""),
         ]
         record: Record = {"method": method.key, "converged": standing.solved}
@@ -121,7 +121,7 @@ def floor_table(comparison: Comparison) -> Table | None:
     caption = (
         "Distance from conjugate residuals: iterations over those of CR with the same "
         "preconditioner, with 95% bootstrap intervals. In exact arithmetic, and with no "
-        "preconditioner, no method that takes one product per iteration can be below 1."
+        "preconditioner, no gradient method can be below 1."
     )
     return _ratio_table(comparison, "distance-from-cr", caption, comparison.floor_of)
 
@@ -129,8 +129,8 @@ def floor_table(comparison: Comparison) -> Table | None:
 def ratio_cell(ratio: Ratio, marks: str = "") -> Cell:
     if not ratio.pairs:
         return Cell(DASH, marks)
-    interval = "" if math.isnan(ratio.low) else f"[{ratio.low:.2f}, {ratio.high:.2f}]"
-    return Cell(f"{ratio.value:.2f}", interval + marks)
+    value, interval = ratio.texts()
+    return Cell(value, interval + marks)
 
 
 def ratio_record(ratio: Ratio, prefix: str = "") -> Record:
@@ -164,5 +164,4 @@ def _verdict(paired: Pairing) -> str:
     if math.isnan(ratio.low):
         return "too few starts"
     differs = "fewer iterations" if ratio.value < 1 else "more iterations"
-    verdict = "within noise" if ratio.within_noise else differs
-    return verdict + (", where both converged" if paired.partial else "")
+    return "within noise" if ratio.within_noise else differs

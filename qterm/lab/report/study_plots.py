@@ -26,7 +26,7 @@ def history_plot(study: Study, name: str, style: Style) -> Plot:
     numbers = [trial.number for trial in study.trials]
     axes.step(numbers, list(accumulate(complete, min)), "0.3", where="post", label="best so far")
     _scatter(axes, study, style, lambda trial: trial.number)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10], integer=True))
     _finish([axes], study)
     return Plot(f"{name}-history", f"The objective of {study.label}, trial by trial.", figure)
 
@@ -79,6 +79,7 @@ def _map(study: Study, name: str, across: str, up: str) -> Plot:
     axes = figure.add_subplot()
     x, y = _placing(study, across), _placing(study, up)
     complete = [trial for trial in study.trials if trial.state == "complete"]
+    complete.sort(key=lambda trial: -(trial.value or 0.0))  # where trials coincide, the best shows
     values = [trial.value or 0.0 for trial in complete]
     norm = LogNorm(min(values), max(*values, 1.01 * min(values)))
     looks: Style = {"cmap": "viridis_r", "norm": norm, "edgecolors": "0.3", "linewidths": 0.4}
@@ -149,7 +150,7 @@ def _legend(axes: Axes) -> None:
 def _choices(study: Study, key: str) -> list[Any]:
     """The values of a listed parameter, which are set at equal steps; none for a range."""
     values = study.space[key].values
-    return list(dict.fromkeys([*values, study.trials[0].parameters[key]])) if values else []
+    return sorted({*values, study.trials[0].parameters[key]}) if values else []
 
 
 def _placing(study: Study, key: str) -> Callable[[Trial], Any]:
@@ -162,6 +163,7 @@ def _parameter_axis(axes: Axes, axis: Axis, study: Study, key: str) -> None:
     axis.set_label_text(shortened(symbol(key)))
     if choices := _choices(study, key):
         axis.set_ticks(range(len(choices)), [shortened(value_text(value)) for value in choices])
+        (axes.set_xlim if axis is axes.xaxis else axes.set_ylim)(-0.5, len(choices) - 0.5)
     elif dimension.log:
         (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
         plain_log_ticks(axis, room=5)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -69,7 +69,10 @@ def styles_for(methods: Sequence[Method]) -> dict[Method, Style]:
         if method.name in _PLACES and _PLACES.index(method.name) not in places.values():
             places[method] = _PLACES.index(method.name)
     taken = set(places.values())
-    spare = (place for place in count() if place not in taken)
+    colours = {place % len(_COLOURS) for place in taken}
+    unused_colours = [place for place in range(len(_COLOURS)) if place not in colours]
+    taken.update(unused_colours)
+    spare = chain(unused_colours, (place for place in count() if place not in taken))
     return {m: style_at(places[m] if m in places else next(spare)) for m in methods}
 
 

@@ -31,7 +31,8 @@ def run_studies(command: Command) -> int:
             evaluator = Evaluator(plan, planner, pool)
             studies.append(run_study(study, plan, tuning, evaluator, writer, siblings))
     for study, plan in zip(studies, plans, strict=True):
-        say_study(study, plan.method, Path(tuning.folder).expanduser())
+        if study.space or not study.validation:  # the others are only there to be compared
+            say_study(study, plan.method, Path(tuning.folder).expanduser())
     say_standings(studies)
     if missing := studies[0].missing:
         say(f"Missing, so left out: {', '.join(missing)}.")

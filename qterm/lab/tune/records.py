@@ -72,6 +72,10 @@ class Validation:
     default: list[Run]
     best: list[Run]
 
+    @property
+    def whole(self) -> bool:
+        return not any(run.failure for run in (*self.default, *self.best))
+
 
 @dataclass(frozen=True)
 class Study:
@@ -113,18 +117,23 @@ class Study:
             if any(run.failure for run in runs):
                 return f"The {side} parameters failed on fresh starts, so there is no ratio."
         caveat = "".join(
-            f" With the {side} parameters {1 - share:.0%} of the starts did not converge, and "
-            "count with their penalty."
+            f" With the {side} parameters, {unsolved} of {sum(len(run.starts) for run in runs)} "
+            "starts did not converge, and count with their penalty."
             for side, runs in sides.items()
-            if (share := converged_share(runs)) < 1
+            if (unsolved := sum(not start.converged for run in runs for start in run.starts))
+            and (best.number or side == "default")
         )
+        if best.number and self.objective == "seconds":
+            caveat += " The interval does not cover a change in the machine's load."
         if best.number == 0:
             return ("No trial beat the default." if self.space else "Nothing to tune.") + caveat
         if gain.within_noise:
             return "The gain is within noise: keep the default." + caveat
         if gain.value > 1:
             return "The best trial loses on fresh starts: keep the default." + caveat
-        return f"The gain is real: {1 - gain.value:.0%} less on fresh starts." + caveat
+        less = "less time" if self.objective == "seconds" else f"fewer {self.objective}"
+        saving = f"{1 - gain.value:.0%} {less}"
+        return f"The gain is real: {saving} on fresh starts." + caveat
 
 
 def override(key: str, value: object) -> str:

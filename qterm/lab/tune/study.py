@@ -23,7 +23,8 @@ def earlier_study(plan: StudyPlan, writer: Writer) -> Study:
                 break
             study = dataclasses.replace(plan.study, trials=found.trials)
             if tag == storage.IDENTITY:
-                return dataclasses.replace(study, id=found.id, validation=found.validation)
+                kept = found.validation if found.validation and found.validation.whole else None
+                return dataclasses.replace(study, id=found.id, validation=kept)
             return study
     return plan.study
 

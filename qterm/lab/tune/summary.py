@@ -42,9 +42,8 @@ def say_study(study: Study, method: dict[str, Any], folder: Path) -> None:
     if study.best.number and (gain := study.gain()) and gain.pairs:
         say(f"Best over default on fresh starts, with its 95% interval: {_interval(gain)}.")
     say(study.verdict())
-    if study.space:
-        say(f"As overrides: {study.best_overrides()}")
-        _save(folder / f"{method['name']}-{study.id[:8]}.yaml", method_file(study, method))
+    say(f"As overrides: {study.best_overrides()}")
+    _save(folder / f"{method['name']}-{study.id[:8]}.yaml", method_file(study, method))
 
 
 def say_standings(studies: Sequence[Study]) -> None:
@@ -83,4 +82,4 @@ def _figure(value: float | None) -> str:
 
 
 def _interval(ratio: Ratio) -> str:
-    return f"{ratio.value:.2f} [{ratio.low:.2f}, {ratio.high:.2f}]"
+    return " ".join(ratio.texts())
