@@ -6,14 +6,17 @@ from qterm.problems import load_matrix
 from qterm.result import Result, Status
 from qterm.rule import Rule, state
 from qterm.solver import solve, solve_many
+from qterm.spectrum import EigenEstimate, extreme_eigenpairs
 from qterm.version import __version__
 
 __all__ = [
+    "EigenEstimate",
     "Prepared",
     "Result",
     "Rule",
     "Status",
     "__version__",
+    "extreme_eigenpairs",
     "jacobi",
     "load_matrix",
     "methods",

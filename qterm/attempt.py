@@ -17,16 +17,18 @@ from qterm.result import Result, Status
 from qterm.system import System
 
 _EPS = float(np.finfo(np.float64).eps)
+DEFAULT_MAXITER = 200_000
 _DIVERGENCE = 1e60  # far above the spikes of nonmonotone methods, and far below overflow
 _LATER_LEG = 1e-2  # the reduction after which a leg that follows a false claim is checked
 _MOST_FRUITLESS_LEGS = 3
+_BREAKDOWNS = (engine.NO_CURVATURE, engine.OVERFLOW)  # which a gradient of pure noise can cause
 
 
 @dataclass(frozen=True)
 class Stopping:
     rtol: float
     atol: float
-    maxiter: int
+    maxiter: int | None
 
 
 class Attempt:
@@ -43,7 +45,12 @@ class Attempt:
             raise InputError("The first gradient, A x0 − b, has NaN or infinity. Check A and x0.")
         self._first_norm = self._norm
         self._target = max(stopping.rtol * self._norm, stopping.atol)
-        self._floor = max(self._target, _EPS * self._norm)
+        self._floor = max(self._target, 16 * _EPS * self._norm)
+        self._rounding_level = 100 * _EPS * (norm(b) + self._norm)
+        # No tolerance at all, with a limit, asks for that many iterations.
+        fixed_count = self._target == 0 and stopping.maxiter is not None
+        self._out_of_reach = self._target < _EPS * norm(b) and not fixed_count
+        self._best: tuple[float, Vector] | None = None  # of the ends of earlier legs
         if self._norm <= self._target:
             self._end(Status.CONVERGED)
 
@@ -52,21 +59,23 @@ class Attempt:
         self._scale = scale_for(self._norm)
         np.multiply(self._gradient, self._scale, out=gradient)
         del self._gradient
-        limit = self._stopping.maxiter - self.iterations
+        maxiter = self._stopping.maxiter
+        limit = (DEFAULT_MAXITER if maxiter is None else maxiter) - self.iterations
+        may_stall = self._out_of_reach or (self.iterations and self._norm <= self._rounding_level)
         floor, ceiling = self._floor * self._scale, self._norm * self._scale * _DIVERGENCE
-        return engine.RUNNING, -1, limit, floor, ceiling, self._system.has_psi
+        return engine.RUNNING, -1, limit, floor, ceiling, self._system.has_psi, may_stall, np.inf, 0
 
     def iterate_with(self, correction: Vector) -> Vector:
         return self.x + correction * (self._system.scales()[0] / self._scale)
 
     def end_leg(self, event: int, leg: Records, correction: Vector, gradient: Vector) -> None:
-        """Take in a leg that ended with this event, and set `outcome` unless another must follow."""
+        """Take in a leg that ended with this event. Set `outcome` unless another must follow."""
         self._record(leg)
         leg_start, x = self._norm, self.iterate_with(correction)
         if np.isfinite(x).all():
             self.x = x
         self._recompute_gradient()
-        at_rounding_level = self._norm <= 100 * _EPS * (norm(self._b) + self._first_norm)
+        at_rounding_level = min(leg_start, self._norm) <= self._rounding_level
         self._fruitless_legs += not self._norm < leg_start / 2
 
         if self._norm <= self._target:
@@ -76,8 +85,10 @@ class Attempt:
         elif event == engine.AT_FLOOR and self._fruitless_legs < _MOST_FRUITLESS_LEGS:
             # Aim lower after each miss, so that noise of the size of the target cannot hide it.
             self._floor = max(self._target / 2**self._fruitless_legs, _LATER_LEG * self._norm)
-        elif event == engine.AT_FLOOR or (at_rounding_level and event == engine.NO_CURVATURE):
-            self._end(Status.STAGNATED, "Rounding errors allow no less. Raise the tolerance.")
+            if self._best is None or self._norm < self._best[0]:
+                self._best = self._norm, self.x
+        elif event == engine.AT_FLOOR or (at_rounding_level and event in _BREAKDOWNS):
+            self._end(Status.STAGNATED, "Rounding errors put the tolerance out of reach. Raise it.")
         else:
             self._end(*self._explain(event, leg[-1], correction, gradient))
 
@@ -85,6 +96,7 @@ class Attempt:
         a_scale, m_scale = self._system.scales()
         steps = leg[:-1]
         self._norms.append(steps["norm"] / self._scale)
+        self._norms[-1][:1] = self._norm  # the same but for the last bit
         self._stepsizes.append(steps["alpha"] * a_scale * m_scale)
         self.iterations += len(steps)
         self.matvecs += len(leg) * self._system.products_per_step
@@ -135,6 +147,8 @@ class Attempt:
 
     def _end(self, status: Status, advice: str = "") -> None:
         del self._gradient
+        if self._best and not self._norm <= self._best[0]:
+            self._norm, self.x = self._best
         verb = {Status.CONVERGED: "Converged", Status.STAGNATED: "Stagnated"}.get(status, "Stopped")
         facts = f"{verb} after {self.iterations} iterations at residual {self._residual():.2e}."
         self.outcome = status, f"{facts} {advice}".rstrip()

@@ -10,7 +10,7 @@ from qterm.arrays import Vector
 from qterm.attempt import Attempt
 from qterm.jit import specialised
 from qterm.rule import Rule
-from qterm.rule_compiler import CompiledRule, runnable
+from qterm.rule_runner import CompiledRule, runnable
 from qterm.system import System
 from qterm.trace import STEP
 from qterm.workspace import Workspace

@@ -12,10 +12,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from qterm.arrays import Records, Vector
-from qterm.jit import compiled, inner, with_methods
+from qterm.jit import compiled, inner, intrinsic, with_methods
 from qterm.kernels.passes import ALPHA, MOMENTS, MOMENTUM, NORM_SQUARED, PSI_MOMENTS
 from qterm.kernels.simd import WIDTH, load, splat, store, total
 
@@ -30,6 +29,9 @@ LANE = np.dtype(
         ("floor", np.float64),  # ‖g‖ this small claims convergence
         ("ceiling", np.float64),  # ‖g‖ this large means divergence
         ("has_psi", np.bool_),
+        ("may_stall", np.bool_),  # whether a long lack of progress counts as reaching the floor
+        ("halved_to", np.float64),  # ‖g‖ and k when ‖g‖ had last halved
+        ("halved_at", np.int64),
     ],
     align=True,
 )
@@ -77,7 +79,7 @@ def observe(lanes: Records, trace: Records, sums: Vector, j: int) -> int:
             _complete_moments(last, now, last.alpha)
             _complete_moments(last.psi, now.psi, last.alpha)
 
-    if now.norm <= lane.floor:
+    if now.norm <= lane.floor or (lane.may_stall and _has_stalled(lane, now.norm)):
         lane.state = AT_FLOOR
     elif not (now.norm < lane.ceiling and abs(now.c0 + now.c1 + now.c2) < math.inf):
         lane.state = OVERFLOW
@@ -93,6 +95,8 @@ def accept(lanes: Records, trace: Records, steps: Vector, j: int, alpha: float) 
     """Hand the rule's stepsize to the kernel, if it can be taken."""
     now = trace[j, lanes[j].k]
     now.alpha = alpha
+    if now.k == 0:
+        now.momentum = 0.0  # there is no last direction
     if not (0 < alpha < math.inf and abs(now.momentum) < math.inf):
         lanes[j].state = BAD_STEP
         return False
@@ -102,6 +106,15 @@ def accept(lanes: Records, trace: Records, steps: Vector, j: int, alpha: float) 
         store(steps, ALPHA, splat(alpha))
         store(steps, MOMENTUM, splat(now.momentum))
     return True
+
+
+@inner
+def _has_stalled(lane: Any, norm: float) -> bool:
+    if norm <= lane.halved_to / 2:
+        lane.halved_to, lane.halved_at = norm, lane.k
+    patience = 2 * lane.halved_at + 1000
+    on_spike = norm > 10 * lane.halved_to  # a poor place to stop, so wait for it to pass
+    return bool(lane.k > (2 * patience if on_spike else patience))
 
 
 @inner

@@ -16,6 +16,8 @@ from numba.extending import is_jitted, overload_method
 
 T = TypeVar("T")
 
+intrinsic: Any = numba.extending.intrinsic  # its hints count an argument that callers do not pass
+
 # Division by zero gives infinity, as in NumPy. Kernels allocate nothing, so they can drop
 # reference counting, whose atomic instructions would cost more than a small iteration.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
@@ -23,7 +25,8 @@ _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
 
 def _core_digest() -> str:
     root = Path(__file__).parent
-    files = [root / "jit.py", root / "engine.py", root / "trace.py", *root.glob("kernels/*.py")]
+    files = [root / f"{name}.py" for name in ("jit", "engine", "trace", "rule_compiler")]
+    files += root.glob("kernels/*.py")
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:8]
 
 
@@ -64,13 +67,13 @@ def specialised(function: Any, variant: str = "") -> Any:
 
 def compiled(function: T) -> T:
     """Compile a function that Python calls, always with the same argument types."""
-    return specialised(function)  # type: ignore[no-any-return]
+    return specialised(function)
 
 
 def compiled_with_blas(function: T) -> T:
     """As `compiled`, with the reference counting that Numba's BLAS calls need."""
     njit = functools.partial(numba.njit, **_OPTIONS | {"_nrt": True})
-    return cached(njit, renamed(function, CORE_DIGEST))  # type: ignore[no-any-return]
+    return cached(njit, renamed(function, CORE_DIGEST))
 
 
 def inner(function: T) -> T:
@@ -133,7 +136,7 @@ class _CompilerNotice(event.Listener):
         if not self.given and compiler_pass.data["qualname"].endswith(CORE_DIGEST):
             self.given = True
             logging.getLogger("qterm").warning(
-                "Compiling the solver for this machine. It takes some seconds, and only once."
+                "Compiling qterm for this machine. This takes some seconds, but only once."
             )
 
     def on_end(self, _: Any) -> None:

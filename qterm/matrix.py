@@ -1,5 +1,6 @@
 """A matrix, checked once and stored in the format that suits its structure."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qterm.arrays import Vector
 from qterm.errors import InputError
 from qterm.jit import clock
 from qterm.kernels import storage
+from qterm.kernels.external import External
 from qterm.kernels.rows import rows_of
 
 _NO_DIAGONAL = "A is a LinearOperator, so its diagonal is not known."
@@ -33,18 +35,22 @@ class Prepared:
         if self._diagonal is not None:
             soundness.require_sound_diagonal(self._diagonal, "A")
             self._storage = storage.store_diagonal(self._diagonal)
+            self._product: Callable[[Vector], Vector] = self._diagonal.__mul__
         elif scipy.sparse.issparse(A):
             self._entries = _canonical(A)
             self._diagonal, rows = self._entries.diagonal(), rows_of(self._entries)
             soundness.require_sound(self._entries, rows, self._diagonal, A.dtype)
             self._storage = storage.store_sparse(rows, self._diagonal)
+            self._product = self._entries.dot
         elif isinstance(A, np.ndarray):
-            self._entries = np.require(A, np.float64, "CW")
+            self._entries = np.require(A, np.float64, ["C", "W"])
             self._diagonal = self._entries.diagonal().copy()
             soundness.require_sound(self._entries, self._entries, self._diagonal, A.dtype)
             self._storage = storage.store_dense(self._entries, self._diagonal)
+            self._product = self._entries.dot
         else:
-            self._storage = storage.store_operator(A, "A")
+            operator = External(A, "A")
+            self._storage, self._product = storage.store_operator(operator), operator.apply
         self.seconds = clock() - began
 
     def diagonal(self) -> Vector:
@@ -54,9 +60,7 @@ class Prepared:
 
     def __matmul__(self, v: Vector) -> Vector:
         """A v from the matrix as it was given, so that a result is checked without the kernels."""
-        if self._storage.is_external:
-            return self._storage.format.apply(v)  # type: ignore
-        return self._diagonal * v if self._entries is None else self._entries @ v
+        return self._product(v)
 
 
 def prepare(A: Any) -> Prepared:

@@ -22,7 +22,7 @@ class Result:
     """The outcome and the history of one solve.
 
     Attributes:
-        x: The last iterate.
+        x: The last iterate or, after a failure, a better one that was checked on the way.
         status: Why the solve ended.
         message: The same in words, with what to do next.
         iterations: Steps taken.

@@ -11,31 +11,31 @@ import numpy as np
 
 from qterm import psi
 from qterm.errors import InputError
-from qterm.rule_code import RuleCode
+from qterm.rule_code import code_of
 
 _KINDS: dict[type, tuple[Any, str]] = {
-    bool: ((bool, np.bool_), "true or false"),
+    bool: (np.bool_, "true or false"),
     int: (numbers.Integral, "a whole number"),
     float: (numbers.Real, "a number"),
-    str: (str, "text"),
+    str: ((str, numbers.Real), "text"),  # psi=1 is a polynomial too
 }
 _KIND_NAMED = {kind.__name__: kind for kind in _KINDS}  # annotations may be strings
 
 
-def state(initial: Any, *, init: bool = False) -> Any:
+def state(default: Any) -> Any:
     """Declare a value that a rule keeps between iterations: a number or an array of fixed size.
 
-    Every start begins with its own copy of `initial`.
+    Every start begins with its own copy of the value given here.
     """
     return dataclasses.field(
-        default_factory=lambda: np.array(initial) if np.ndim(initial) else initial,
-        init=init,
+        default_factory=np.array(default).copy if np.ndim(default) else lambda: default,
+        init=False,
         repr=False,
         compare=False,
     )
 
 
-@dataclass_transform(field_specifiers=(state,))
+@dataclass_transform()
 class Rule:
     """A stepsize rule. Subclass it, declare parameters and state, and write `stepsize`.
 
@@ -49,6 +49,7 @@ class Rule:
     label: ClassVar[str]  # for tables and plots
     source: ClassVar[str] = ""  # where it was published
     _kinds: ClassVar[dict[str, type]] = {}  # of parameters and of state
+    _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)
@@ -63,21 +64,23 @@ class Rule:
             declared = isinstance(value, (int, float, dataclasses.Field)) or key == "psi"
             if declared and not key.startswith("_"):
                 annotations.setdefault(key, cls._kinds.get(key))
-        cls.__annotations__ = annotations
+        cls.__annotations__ = {key: annotations[key] for key in own if key in annotations}
+        cls.__annotations__ |= annotations  # in the order written, whether annotated or not
         dataclasses.dataclass(cls)
-        cls._kinds = {field.name: _kind_of(cls, field) for field in _fields(cls)}
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        cls._kinds = {field.name: _kind_of(cls, field) for field in fields}
+        cls._defaults = {f.name: cls._kinds[f.name](f.default) for f in fields if f.init}
 
     def __post_init__(self) -> None:
-        for key in self.defaults():
+        for key in self._defaults:
             value, kind = getattr(self, key), self._kinds[key]
-            accepted, words = _KINDS[kind]
-            if key == "psi" and isinstance(value, numbers.Real):
-                value = str(value)
-            if not isinstance(value, accepted) or (kind is not bool and isinstance(value, bool)):
-                raise InputError(f"{self.name}: {key} must be {words}, not {value!r}.")
-            if kind is not str and not abs(value) < (2**63 if kind is int else math.inf):
-                raise InputError(f"{self.name}: {key} must be finite, not {value!r}.")
-            setattr(self, key, kind(value))
+            if type(value) is not kind:
+                accepted, words = _KINDS[kind]
+                if not isinstance(value, accepted) or isinstance(value, bool):
+                    raise InputError(f"{self.name}: {key} must be {words}, not {value!r}.")
+                setattr(self, key, kind(value))
+            if kind is not str:
+                self.require(key, abs(value) < (2**63 if kind is int else math.inf), "finite")
         psi.parse(getattr(self, "psi", "I"))
         self.check()
 
@@ -96,20 +99,12 @@ class Rule:
     @classmethod
     def defaults(cls) -> dict[str, Any]:
         """The parameters, with their default values."""
-        return {
-            field.name: cls._kinds[field.name](field.default)
-            for field in _fields(cls)
-            if field.init
-        }
+        return dict(cls._defaults)
 
     @classmethod
     def fingerprint(cls) -> str:
         """A digest of the rule's code, and of the helpers and constants that it uses."""
-        return RuleCode(cls).digest
-
-
-def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
-    return dataclasses.fields(cls)
+        return code_of(cls).digest
 
 
 def _kind_of(cls: type, field: dataclasses.Field[Any]) -> type:
@@ -121,7 +116,7 @@ def _kind_of(cls: type, field: dataclasses.Field[Any]) -> type:
         return np.ndarray
     # State with no annotation is a float, so that `state(0)` can hold a stepsize.
     guess = float if type(default) is int and not field.init else type(default)
-    kind = _KIND_NAMED.get(getattr(field.type, "__name__", field.type), guess)
+    kind = _KIND_NAMED.get(getattr(field.type, "__name__", str(field.type)), guess)
     for plain in _KINDS:
         if issubclass(kind, plain):
             return plain

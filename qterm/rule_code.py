@@ -1,10 +1,10 @@
 """Everything that a rule's `stepsize` depends on: its methods, helpers and constants."""
 
-import functools
 import hashlib
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,27 +31,25 @@ def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _with_nested(constant)
 
 
-@functools.lru_cache(1024)
 def names_in(code: types.CodeType) -> tuple[str, ...]:
     """The globals and attributes that this code may use; strings too, as in past["c2"]."""
-    parts = list(_with_nested(code))
-    names = {name for part in parts for name in (*part.co_names, *part.co_consts)}
+    names = {name for part in _with_nested(code) for name in (*part.co_names, *part.co_consts)}
     return tuple(sorted(name for name in names if isinstance(name, str) and name.isidentifier()))
 
 
-@functools.lru_cache(1024)
-def _text_of(code: types.CodeType) -> str:
-    def constant(value: Any) -> Any:
-        if isinstance(value, frozenset):  # its order differs from process to process
-            return sorted(map(repr, value))
-        return None if isinstance(value, types.CodeType) else value
-
-    parts = _with_nested(code)
-    return repr([(p.co_code, p.co_names, [*map(constant, p.co_consts)]) for p in parts])
+def _text_of(value: Any) -> str:
+    """The same in every process, unlike addresses and the order of a set."""
+    if isinstance(value, types.CodeType):
+        return repr((value.co_code, value.co_names, [*map(_text_of, value.co_consts)]))
+    if isinstance(value, (set, frozenset)):
+        return repr(sorted(map(repr, value)))
+    if isinstance(value, np.ndarray):
+        return repr((value.dtype, value.shape, value.tobytes()))
+    return repr(value).partition(" at 0x")[0]
 
 
 class RuleCode:
-    """Read afresh for each solve, so that no edit, in a file or a notebook, hides behind a cache.
+    """What a rule's class ran on when it was read.
 
     Attributes:
         methods: The class's functions that `stepsize` may reach, itself included.
@@ -62,50 +60,66 @@ class RuleCode:
     def __init__(self, cls: Any) -> None:
         self.methods: dict[str, types.FunctionType] = {}
         self.names = {"stepsize"}
-        self._seen: set[int] = set()
         self._parts = [repr(cls._kinds)]
+        self._seen: set[tuple[int, tuple[str, ...]]] = set()
+        self._bindings: list[tuple[Callable[[], Any], Any]] = []
+        self._uses_mutable = False
         visited = set(cls._kinds)
         while pending := sorted(self.names - visited):
             visited.update(pending)
             for name in pending:
-                if hasattr(cls, name):
-                    self._add_member(cls, name)
+                if method := plain_function(getattr(cls, name, None)):
+                    self.methods[name] = method
+            for base in cls.__mro__[:-1]:  # super() reaches the versions that it overrides
+                self._add_members(vars(base), tuple(pending))
         self.digest = hashlib.sha256("\n".join(self._parts).encode()).hexdigest()[:16]
 
-    def _add_member(self, cls: type, name: str) -> None:
-        if method := plain_function(getattr(cls, name)):
-            self.methods[name] = method
-        for base in cls.__mro__:  # super() reaches the versions that it overrides
-            if name in vars(base):
-                member = vars(base)[name]
-                self._add(getattr(member, "fget", getattr(member, "__func__", member)), ())
+    def is_current(self) -> bool:
+        return not self._uses_mutable and all(read() is value for read, value in self._bindings)
+
+    def _watch(self, read: Callable[[], Any]) -> Any:
+        self._bindings.append((read, read()))
+        return self._bindings[-1][1]
 
     def _add(self, value: Any, attributes: tuple[str, ...]) -> None:
-        if isinstance(value, (int, float, str)):
-            self._parts.append(repr(value))
-        elif isinstance(value, types.ModuleType):
+        value = getattr(value, "fget", getattr(value, "__func__", value))  # properties and the like
+        if isinstance(value, types.ModuleType):
             self._parts.append(value.__name__)
             if not is_library(value):
                 self._add_members(vars(value), attributes)
         elif function := plain_function(value):
-            self._parts.append(_text_of(function.__code__))
-            if id(function) not in self._seen:
-                self._seen.add(id(function))
-                names = names_in(function.__code__)
+            code = self._watch(partial(getattr, function, "__code__"))  # autoreload swaps this
+            self._parts.append(_text_of(code))
+            if self._first_visit(function, ()):
+                names = names_in(code)
                 self.names.update(names)
                 self._add_members(function.__globals__, names)
-                cells = [cell.cell_contents for cell in function.__closure__ or ()]
-                for captured in (*cells, *(function.__defaults__ or ())):
-                    self._add(captured, names)
-        elif isinstance(value, np.ndarray):
-            self._parts.append(repr((value.dtype, value.shape, value.tobytes())))
+                for cell in function.__closure__ or ():
+                    self._add(self._watch(partial(getattr, cell, "cell_contents")), names)
+                for default in function.__defaults__ or ():
+                    self._add(default, names)
         else:
-            self._parts.append(repr(value).partition(" at 0x")[0])
+            self._parts.append(_text_of(value))
+            self._uses_mutable |= not (isinstance(value, (int, float, str)) or callable(value))
 
-    def _add_members(self, namespace: dict[str, Any], names: tuple[str, ...]) -> None:
-        key = hash((id(namespace), names))
-        if key not in self._seen:  # modules may import each other
-            self._seen.add(key)
-            for name in names:
-                if name in namespace:
-                    self._add(namespace[name], names)
+    def _add_members(self, namespace: Mapping[str, Any], names: tuple[str, ...]) -> None:
+        if isinstance(namespace, dict) and not self._first_visit(namespace, names):
+            return  # modules may import each other
+        for name in names:
+            if (value := self._watch(partial(namespace.get, name))) is not None:
+                self._add(value, names)
+
+    def _first_visit(self, thing: Any, names: tuple[str, ...]) -> bool:
+        before = len(self._seen)
+        self._seen.add((id(thing), names))
+        return len(self._seen) > before
+
+
+_read: dict[type, RuleCode] = {}
+
+
+def code_of(cls: type) -> RuleCode:
+    """The rule's code as it is now, so that no edit in a notebook hides behind a cache."""
+    if cls not in _read or not _read[cls].is_current():
+        _read[cls] = RuleCode(cls)
+    return _read[cls]

@@ -1,11 +1,6 @@
-"""Turns a rule into something that the engine can call: machine code if possible, else Python.
+"""Compiles a rule. In machine code, `self` is a record of its parameters and state."""
 
-In machine code, `self` is a record of the rule's parameters and state.
-"""
-
-import copy
 import functools
-import math
 import re
 import types
 import warnings
@@ -13,81 +8,46 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import errors
+from numba.core import errors, ir
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import AnalysisPass, register_pass
+from numba.core.typed_passes import NopythonTypeInference
 from numba.extending import models, register_model
 
-from qterm.arrays import Records
-from qterm.engine import RuleAtAddress
 from qterm.jit import CORE_DIGEST, cached, method_table, renamed
-from qterm.rule import Rule
 from qterm.rule_code import RuleCode, is_library, names_in, plain_function
 from qterm.trace import STEP
 
-_OPTIONS = {"error_model": "numpy", "boundscheck": True}
-_FIELD_TYPES = {bool: np.bool_, int: np.int64, float: np.float64}
-_NEED_C2 = {"c2", "c3", "c4", "mg", "bb2", "rho", "psi"}
 
-_machine_code: dict[tuple[str, np.dtype[Any]], Any] = {}  # None where compilation failed
+@register_pass(mutates_CFG=False, analysis_only=True)
+class _RefuseTruncation(AnalysisPass):
+    """Numba would round a float into a whole-number field without a word. Python would not."""
 
+    _name = "qterm_refuse_truncation"
 
-class CompiledRule:
-    """A rule in machine code, with one state per lane."""
+    def __init__(self) -> None:
+        AnalysisPass.__init__(self)
 
-    def __init__(self, function: Any, initial: Records, names: set[str], lanes: int) -> None:
-        self._initial = initial
-        self._states = np.zeros(lanes, initial.dtype)
-        self.callee = RuleAtAddress(
-            function.address, self._states.view(np.uint8).reshape(lanes, -1)
-        )
-        # Compiled code cannot reach a field that it does not name, so the kernel may skip those.
-        self.has_momentum = "momentum" in names
-        self.needs_c2 = not _NEED_C2.isdisjoint(names)
-
-    def reset(self, lane: int) -> None:
-        self._states[lane] = self._initial
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for store in block.find_insts(ir.SetAttr):
+                record, value = state.typemap[store.target.name], state.typemap[store.value.name]
+                field = record.typeof(store.attr) if isinstance(record, _RuleRecord) else value
+                if value in numba.types.real_domain and field not in numba.types.real_domain:
+                    reason = f"self.{store.attr} is given a float, so declare it as one"
+                    raise errors.TypingError(reason, store.loc)
+        return False
 
 
-class PythonRule:
-    """A rule as its author wrote it, with one copy per lane."""
-
-    has_momentum = needs_c2 = True
-
-    def __init__(self, rule: Rule) -> None:
-        self._rule = rule
-        self._copies: dict[int, Rule] = {}
-        self.callee = self
-
-    def reset(self, lane: int) -> None:
-        self._copies[lane] = copy.deepcopy(self._rule)
-
-    def stepsize(self, trace: Records, j: int, k: int) -> float:
-        records = trace[j].view(np.recarray)
-        step = self._copies[j].stepsize(records[k], records[:k])
-        return math.nan if step is None else float(step)
+class _Compiler(CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.add_pass_after(_RefuseTruncation, NopythonTypeInference)
+        pipeline.finalize()
+        return [pipeline]
 
 
-def runnable(rule: Rule, lanes: int, compiled: bool) -> CompiledRule | PythonRule:
-    if compiled:
-        code, initial = RuleCode(type(rule)), _record_of(rule)
-        key = code.digest, initial.dtype
-        if key not in _machine_code:
-            _machine_code[key] = _compile(rule, code, initial.dtype)
-        if _machine_code[key] is not None:
-            return CompiledRule(_machine_code[key], initial, code.names, lanes)
-    return PythonRule(rule)
-
-
-def _record_of(rule: Rule) -> Records:
-    values = {key: getattr(rule, key) for key, kind in rule._kinds.items() if kind is not str}
-    fields: list[Any] = [
-        (key, value.dtype, value.shape)
-        if isinstance(value, np.ndarray)
-        else (key, _FIELD_TYPES[rule._kinds[key]])
-        for key, value in values.items()
-    ]
-    return np.array(
-        (0, *values.values()), np.dtype([("_never_empty", np.int8), *fields], align=True)
-    )
+_OPTIONS = {"error_model": "numpy", "boundscheck": True, "pipeline_class": _Compiler}
 
 
 class _RuleRecord(numba.types.Record):
@@ -104,7 +64,8 @@ class _RuleRecord(numba.types.Record):
 register_model(_RuleRecord)(models.RecordModel)
 
 
-def _compile(rule: Rule, code: RuleCode, dtype: np.dtype[Any]) -> Any:
+def compile_rule(rule_name: str, code: RuleCode, dtype: np.dtype[Any]) -> Any:
+    """A C function of (state, now, past), or None, with a warning, if Numba cannot make one."""
     linker = _Linker(f"{code.digest}_{CORE_DIGEST}")
     for name, method in code.methods.items():
         method_table(_RuleRecord, name)[code.digest] = linker.link(method, ())
@@ -117,7 +78,7 @@ def _compile(rule: Rule, code: RuleCode, dtype: np.dtype[Any]) -> Any:
             cfunc = functools.partial(numba.cfunc, signature, **_OPTIONS)
             return cached(cfunc, linker.copy(stepsize))
     except Exception as error:  # Numba reports unsupported code with errors of many types
-        _warn_uncompiled(rule, stepsize.__code__, error)
+        _warn_uncompiled(rule_name, stepsize.__code__, error)
         return None
 
 
@@ -150,16 +111,16 @@ class _Linker:
         return {name: self.link(source[name], names) for name in names if name in source}
 
 
-def _warn_uncompiled(rule: Rule, code: types.CodeType, error: Exception) -> None:
+def _warn_uncompiled(rule_name: str, code: types.CodeType, error: Exception) -> None:
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
-    places = re.findall(r"^During: .* at (.+) \((\d+)\)$", text, re.MULTILINE)
+    places = re.findall(r"^ *During: .* at (.+) \((\d+)\)$", text, re.MULTILINE)
     places += re.findall(r'(?:File "|Raised from )([^"\n]+?)(?:", line | \(|:)(\d+)', text)
     lines = [int(line) for file, line in places if code.co_filename.endswith(file.lstrip("./\\"))]
     line = lines[0] if lines else code.co_firstlineno
-    reasons = [part for part in text.splitlines() if part.strip() and "Failed in" not in part]
+    innermost = re.split(r"Failed in .*\n", text)[-1].strip() or type(error).__name__
     warnings.warn_explicit(
-        f"{rule.name} runs uncompiled, which is much slower, because Numba cannot compile line "
-        f"{line} of {code.co_filename}: {reasons[0].strip() if reasons else type(error).__name__}",
+        f"{rule_name} runs uncompiled, which is much slower, because Numba cannot compile line "
+        f"{line} of {code.co_filename}: {innermost.splitlines()[0]}",
         RuntimeWarning,
         code.co_filename,
         line,

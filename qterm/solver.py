@@ -20,7 +20,6 @@ from qterm.result import Result
 from qterm.rule import Rule
 from qterm.system import System
 
-_DEFAULT_MAXITER = 200_000
 _LEAST_STARTS_FOR_LANES = 4  # eight lanes cost about as much as three single solves
 
 
@@ -119,10 +118,11 @@ def _stopping(rtol: Any, atol: Any, maxiter: Any) -> Stopping:
     for name, value in (("rtol", rtol), ("atol", atol)):
         if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
             raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}.")
-    limit: Any = _DEFAULT_MAXITER if maxiter is None else maxiter
-    if not (isinstance(limit, numbers.Real) and float(limit) >= 0 and float(limit).is_integer()):
-        raise InputError(f"maxiter must be a whole number, 0 or more, not {maxiter!r}.")
-    return Stopping(float(rtol), float(atol), int(min(float(limit), 2**62)))
+    if maxiter is not None:
+        if not (isinstance(maxiter, numbers.Real) and 0 <= float(maxiter) == maxiter // 1):
+            raise InputError(f"maxiter must be a whole number, 0 or more, not {maxiter!r}.")
+        maxiter = int(min(float(maxiter), 2**62))
+    return Stopping(float(rtol), float(atol), maxiter)
 
 
 def _vector(values: Any, name: str, n: int) -> Vector:

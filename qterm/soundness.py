@@ -69,8 +69,8 @@ def require_sound(matrix: Any, entries: Rows | Vector, diagonal: Vector, given: 
     if worst[_EXCESS, 0] > 1 + max(rounding, _MINOR_SLACK):
         i, j = worst[_EXCESS, 1:].astype(int)
         raise InputError(
-            f"A is indefinite, not positive definite: A[{i}, {j}] = {matrix[i, j]:.6g} is too large "
-            f"for the diagonal entries {diagonal[i]:.6g} and {diagonal[j]:.6g} of its row and column."
+            f"A is indefinite, not positive definite: A[{i}, {j}] = {matrix[i, j]:.6g} is too "
+            f"large beside the diagonal entries {diagonal[i]:.6g} and {diagonal[j]:.6g}."
         )
 
 
@@ -92,10 +92,10 @@ def _describe_asymmetry(matrix: Any, i: int, j: int) -> str:
 
 
 @inner
-def _judge(entry: float, mirror: float, i: int, j: int, roots: Vector, worst: Vector) -> None:
+def _judge(entry: float, mirror: float, i: Any, j: Any, roots: Vector, worst: Vector) -> None:
     bound = roots[i] * roots[j]
     size = max(abs(entry), abs(mirror))
-    if abs(entry - mirror) > worst[_ASYMMETRY, 0] * max(bound, size):
+    if entry != mirror and abs(entry - mirror) > worst[_ASYMMETRY, 0] * max(bound, size):
         _note(worst[_ASYMMETRY], abs(entry - mirror) / max(bound, size), i, j)
     if size > worst[_EXCESS, 0] * bound:
         _note(worst[_EXCESS], size / bound, i, j)

@@ -10,6 +10,7 @@ from qterm import psi, soundness
 from qterm.arrays import Vector
 from qterm.errors import InputError
 from qterm.kernels.diagonal import Diagonal
+from qterm.kernels.external import External
 from qterm.kernels.psi_moments import Apply, DiagonalPsi, PolynomialPsi
 from qterm.kernels.simd import aligned_copy
 from qterm.kernels.storage import Storage, store_diagonal, store_operator
@@ -56,7 +57,7 @@ class System:
         if self.matrix.is_external or self.preconditioner:
             raise InputError(f"{need}. That rules out a LinearOperator and a preconditioner.")
         try:
-            return splu(scipy.sparse.csc_array(self.A._entries), "MMD_AT_PLUS_A").solve  # type: ignore
+            return splu(scipy.sparse.csc_array(self.A._entries), "MMD_AT_PLUS_A").solve
         except RuntimeError:
             raise InputError(f"{need}, and A is singular.") from None
 
@@ -67,7 +68,7 @@ def _store_preconditioner(M: Any, n: int) -> Storage:
         raise InputError(f"M has {M.shape[0]} rows, but A has {n}.")
     diagonal = diagonal_of(M)
     if diagonal is None:
-        return store_operator(aslinearoperator(M), "M")
+        return store_operator(External(aslinearoperator(M), "M"))
     soundness.require_sound_diagonal(diagonal, "M")
     if not diagonal.all():
         raise InputError("M is not positive definite: it has a zero on its diagonal.")

@@ -5,7 +5,7 @@ rounding errors in g, which the short steps are there to damp.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qterm.arrays import Vector, norm, scale_for
 from qterm.jit import compiled, with_methods
@@ -59,7 +59,7 @@ class PolynomialPsi:
     ) -> None:
         # ψ need not be homogeneous, so its powers are those of the operators as they were given.
         a_scale, m_scale = self._scales()
-        powers = {0: g[: self._n], 1: z[: self._n] / (a_scale * m_scale)}
+        powers: dict[int, Any] = {0: g[: self._n], 1: z[: self._n] / (a_scale * m_scale)}
         for j in range(1, self.products + 1):
             powers[j + 1] = self._multiply(self._precondition(powers[j]))
         for j in range(0, min(self._terms), -1):

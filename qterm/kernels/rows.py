@@ -1,4 +1,4 @@
-"""Compressed sparse rows: for matrices with no structure to use, and for starts in lockstep."""
+"""Compressed sparse rows: the source of the other formats, and the one for no structure at all."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,6 @@ from scipy.sparse import csr_array
 
 from qterm.arrays import Indices, Vector
 from qterm.jit import compiled, with_methods
-from qterm.kernels.simd import WIDTH, fma, load, splat, store
 
 
 @with_methods
@@ -28,22 +27,6 @@ class Rows(NamedTuple):
 
 
 def rows_of(matrix: csr_array) -> Rows:
-    """Shares the matrix's memory where its types allow."""
-    columns = np.require(matrix.indices, np.int32, "CW").view(np.uint32)
-    return Rows(matrix.indptr.astype(np.uint64), columns, np.require(matrix.data, None, "CW"))
-
-
-@with_methods
-class LaneRows(NamedTuple):
-    """Multiplies eight interleaved vectors at once: entry i of lane j stands at 8i + j."""
-
-    rows: Rows
-
-    @compiled
-    def multiply(self, v: Vector, z: Vector, lo: int, hi: int) -> None:
-        starts, columns, values = self.rows
-        for i in range(lo // WIDTH, min(hi // WIDTH, len(starts) - 1)):
-            a = b = c = d = splat(0.0)
-            for p in range(starts[i], starts[i + 1]):
-                a, b, c, d = b, c, d, fma(splat(values[p]), load(v, WIDTH * columns[p]), a)
-            store(z, WIDTH * i, (a + b) + (c + d))
+    """From a canonical matrix, whose memory it shares where the types allow."""
+    columns = np.require(matrix.indices, np.int32, ["C", "W"]).view(np.uint32)
+    return Rows(matrix.indptr.astype(np.uint64), columns, np.require(matrix.data, None, ["C", "W"]))

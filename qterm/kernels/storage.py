@@ -1,7 +1,6 @@
 """Chooses a matrix's format and chunks, from its structure alone."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +11,8 @@ from qterm.kernels.dense import Dense, LaneDense
 from qterm.kernels.diagonal import Diagonal
 from qterm.kernels.external import External
 from qterm.kernels.format import Format, chunks, one_chunk
-from qterm.kernels.rows import LaneRows, Rows, rows_of
+from qterm.kernels.lanes import row_pairs_of
+from qterm.kernels.rows import Rows, rows_of
 from qterm.kernels.simd import aligned_copy
 from qterm.kernels.tiles import tiles_of
 
@@ -20,7 +20,7 @@ from qterm.kernels.tiles import tiles_of
 _ROW_WORK = 4
 _LEAST_WORK_FOR_THREADS = 1_500_000
 _CHUNK_WORK = 200_000
-_MOST_TILE_CHUNKS = 16  # more cuts would store too many tiles twice
+_MOST_TILE_CHUNKS = 8  # more cuts would store too many tiles twice
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Storage:
 
     @property
     def scale(self) -> float:
-        return self.format.scale if self.is_external else self.fixed_scale  # type: ignore
+        return self.format.scale if isinstance(self.format, External) else self.fixed_scale
 
     @property
     def is_external(self) -> bool:
@@ -51,9 +51,11 @@ class Storage:
         if isinstance(self.format, Dense):
             return LaneDense(self.format.values)
         if isinstance(self.format, Diagonal):
-            return LaneRows(rows_of(scipy.sparse.diags_array(self.format.entries, format="csr")))
+            return row_pairs_of(
+                rows_of(scipy.sparse.diags_array(self.format.entries, format="csr"))
+            )
         assert self.rows is not None
-        return LaneRows(self.rows)
+        return row_pairs_of(self.rows)
 
 
 def store_diagonal(diagonal: Vector) -> Storage:
@@ -74,8 +76,8 @@ def store_dense(matrix: Vector, diagonal: Vector) -> Storage:
     return Storage(Dense(_scaled(matrix, scale)), one_chunk(len(matrix)), matrix.size, scale)
 
 
-def store_operator(operator: Any, name: str) -> Storage:
-    return Storage(External(operator, name), one_chunk(operator.shape[0]), operator.shape[0])
+def store_operator(operator: External) -> Storage:
+    return Storage(operator, one_chunk(operator.n), operator.n)
 
 
 def _scaled(values: Vector, scale: float) -> Vector:

@@ -21,11 +21,13 @@ from qterm.kernels.simd import (
     fma,
     load,
     load_pairs,
+    prefetch,
     splat,
     store,
     swap_pairs,
 )
 
+_AHEAD = 256  # values; the hardware alone falls behind on a matrix that outgrows the cache
 _LEAST_ENTRIES_PER_STEP = 6  # below this, plain rows are as fast and half the size
 
 
@@ -58,6 +60,8 @@ def _add_product(slices: Slices, v: Vector, z: Vector, lo: int, hi: int, mirror:
         own_swapped = swap_pairs(own)
         straight = crossed = splat(0.0)
         for step in range(steps[s], steps[s + 1]):
+            prefetch(values, 16 * step + _AHEAD)
+            prefetch(values, 16 * step + _AHEAD + WIDTH)
             main, anti = load(values, 16 * step), load(values, 16 * step + WIDTH)
             other = load_pairs(v, columns, 4 * step)
             straight, crossed = fma(main, other, straight), fma(anti, other, crossed)

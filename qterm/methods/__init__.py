@@ -59,10 +59,11 @@ def rule_for(method: object) -> Rule:
         method = METHODS[method]
     if isinstance(method, type) and issubclass(method, Rule):
         method = method()
-    if not isinstance(method, Rule):
+    elif isinstance(method, Rule):
+        method = copy.copy(method)
+        method.__post_init__()  # its parameters may have been assigned since it was made
+    else:
         raise InputError(f"method must be a name or a subclass of qterm.Rule, not {method!r}.")
     if type(method).stepsize is Rule.stepsize:
         raise InputError(f"{type(method).__name__} needs a method stepsize(self, now, past).")
-    rule = copy.copy(method)
-    rule.__post_init__()  # its parameters may have been assigned since it was made
-    return rule
+    return method
