@@ -39,8 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         note(f"qterm: {error}")
         return 2
+    except MemoryError as error:
+        note(f"qterm: Out of memory. {error}")
+        return 1
     except KeyboardInterrupt as stop:
-        note("Stopped. What had finished is kept, and the same command goes on from there.")
+        note("Stopped. Finished jobs are kept, and the same command goes on from there.")
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -50,11 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(argv: list[str]) -> int:
-    if "experiment=figure1" in argv:  # it is one plot and no sweep, so it has its own command
-        argv = [
-            "figure1",
-            *(a for a in argv if a not in ("experiment=figure1", "-m", "--multirun")),
-        ]
+    figure = {"experiment=figure1", "+experiment=figure1"}
+    if figure & set(argv):  # it is one plot and no sweep, so it has its own command
+        argv = ["figure1", *(word for word in argv if word not in {*figure, "-m", "--multirun"})]
     if argv and argv[0] in _SUBCOMMANDS:
         module, function = _SUBCOMMANDS[argv[0]]
         return getattr(importlib.import_module(module), function)(argv[1:])

@@ -62,7 +62,8 @@ def execute(job: Job, loaded: Loaded) -> Outcome:
         rule = job.rule()
         solved = loaded.solve(rule, job.config)
     except (Exception, SystemExit) as error:
-        complaint = str(error) if isinstance(error, InputError) else _from_the_rule(job, error)
+        is_plain = isinstance(error, InputError | MemoryError)
+        complaint = str(error) if is_plain else _from_the_rule(job, error)
         return failed(job, traceback.format_exc(), complaint, started)
     shared = any(result.seconds_shared for result in solved.results)
     run = Run("", job.config, solved.starts, shared, method_label=rule.label)

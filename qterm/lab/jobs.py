@@ -6,6 +6,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import qterm
@@ -111,8 +112,16 @@ def describe(config: Config, keys: Sequence[str]) -> list[str]:
 
 
 @cache
-def _code_digest(rule: type[qterm.Rule], rule_file: RuleFile | None) -> str:
-    return rule.fingerprint() + (rule_file.digest() if rule_file else "")
+def _solver_digest() -> str:
+    """An install from git can change while its version does not."""
+    root = Path(qterm.__file__).parent
+    files = sorted([*root.glob("*.py"), *root.glob("kernels/*.py"), *root.glob("problems/*.py")])
+    return hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
+
+
+@cache
+def _code_digest(rule: Any, rule_file: RuleFile | None) -> str:
+    return _solver_digest() + rule.fingerprint() + (rule_file.digest() if rule_file else "")
 
 
 class Planner:

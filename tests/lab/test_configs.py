@@ -83,7 +83,7 @@ def test_the_league_has_every_practical_method():
     ("arguments", "names"),
     [
         ("experiment=table4 problem.name=ex15,gyro_k", {"ex15", "gyro_k"}),
-        ("experiment=table2 problem.name=set2", {"set2"}),
+        ("+experiment=table2 problem.name=set2", {"set2"}),
         ("experiment=league problem=set4", {"set4"}),
         ("experiment=league 'problem.path=K (1).mtx'", {"K (1)"}),
         ("problem=set1,suitesparse problem.name=ex15", {"set1", "ex15"}),
@@ -139,6 +139,7 @@ def test_a_users_own_config_folder(folder):
         ("workers=1,2", "cannot be swept"),
         ("starts=range(3,1)", "no jobs"),
         ("tol=interval(0,1)", "is no list"),
+        ("tune.trials=4", "Add tune=tpe"),
         ("tol=1e-6,", "Cannot read 'tol=1e-6,'"),
         ("tol=${nothing}", "nothing"),
         ("seed=1 alg1", "Cannot read 'alg1'"),

@@ -6,6 +6,16 @@ import psutil
 import pytest
 from lab.support import is_gone, runs, started, wait_for
 
+from qterm.lab.store.server import server_environment
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the file needs an extension on Windows")
+def test_the_server_does_not_find_docker(folder, monkeypatch):
+    (folder / "docker").touch(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+    assert shutil.which("docker")
+    assert not shutil.which("docker", path=server_environment()["PATH"])
+
 
 def test_the_link_shows_the_runs_and_their_curves_in_a_browser(qterm_, folder, tmp_path_factory):
     playwright = pytest.importorskip("playwright.sync_api")
@@ -23,7 +33,11 @@ def test_the_link_shows_the_runs_and_their_curves_in_a_browser(qterm_, folder, t
         browser = driver.chromium.launch(executable_path=chromium)
         page = browser.new_page(viewport={"width": 1500, "height": 1000})
         page.set_default_timeout(90_000)
-        page.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
+        # The UI's chat panel would have the server look for a language model on another port.
+        page.route(
+            re.compile(r"^https?://(?!127\.0\.0\.1)|/ajax-api/.*/assistant/"),
+            lambda route: route.abort(),
+        )
         page.goto(link)
         page.get_by_text("method=alg1,bb1 problem=set3").first.wait_for()
         run_page = f"{link.partition('?')[0]}/{run.run_id}"

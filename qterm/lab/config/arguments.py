@@ -49,6 +49,8 @@ def suggest(word: str, known: Iterable[str], plural: str) -> str:
 
 def tidy(override: str) -> str:
     """Quote the paths and names that Hydra's grammar would refuse, such as `K (1).mtx`."""
+    if override.startswith(("+experiment=", "+tune=")):  # as other Hydra programs want them
+        override = override[1:]
     key, _, value = override.partition("=")
     if key in _PATHS and "," in value and os.path.exists(value):
         return f"{key}={quote(value)}"
@@ -74,7 +76,10 @@ def split(
     overrides = OverridesParser.create(loader).parse_overrides([*preset, *arguments])
     for override in overrides:
         if override.is_sweep_override() and not override.is_discrete_sweep():
-            raise InputError(f"'{override.input_line}' is no list. Use a,b,c or range(a,b,step).")
+            raise InputError(
+                f"'{override.input_line}' is no list. Use a,b,c or range(a,b,step). To search an "
+                "interval, use tune=tpe method.search.tau.low=0.1 method.search.tau.high=0.9."
+            )
     [jobs] = BasicSweeper.split_arguments(overrides, None)
     if not jobs:
         raise InputError("The sweep has no jobs: a range or a glob in it is empty.")

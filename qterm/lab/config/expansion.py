@@ -1,4 +1,4 @@
-"""Composes the configs of a sweep's jobs, about a hundred times as fast as one at a time.
+"""Composes the configs of a sweep's jobs, far faster than one at a time.
 
 Hydra's time goes into reading files and into its own `hydra` node. Here each file is read once,
 that node is left out, and each combination of groups is composed once. The merging and the
@@ -8,10 +8,11 @@ overriding are still Hydra's own code, and a test holds the configs equal to its
 import copy
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from functools import cache
 from typing import Any, cast
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.defaults_list import create_defaults_list
+from hydra._internal.defaults_list import Overrides, _create_defaults_list
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
@@ -30,17 +31,17 @@ class Expansion:
     def __init__(self, loader: ConfigLoaderImpl, config_name: str, fixed: Sequence[str]) -> None:
         """`fixed` are the overrides of Hydra's own config."""
         self._loader, self._config_name, self._fixed = loader, config_name, list(fixed)
+        self._files: Any
         _, self._files = loader._parse_overrides_and_create_caching_repo(config_name, self._fixed)
-        self._is_group: dict[str, bool] = {}
+        for question in ("config_exists", "group_exists"):  # Hydra asks the disk each time
+            setattr(self._files, question, cache(getattr(self._files, question)))
         self._used: set[str] = set()
         self._lacking: dict[str, dict[str, list[str]]] = defaultdict(dict)  # key → option → keys
 
     def chooses_group(self, override: str) -> bool:
         parsed = parse(override)
-        group = parsed.key_or_group
-        if group not in self._is_group:
-            self._is_group[group] = self._files.group_exists(group)
-        return self._is_group[group] and not isinstance(parsed.value(), dict)
+        is_group = self._files.group_exists(parsed.key_or_group)
+        return is_group and not isinstance(parsed.value(), dict)
 
     def configs(self, jobs: Sequence[Sequence[str]], preset: Collection[str]) -> list[dict]:
         """One resolved config a job. `preset` are the keys that the user did not type."""
@@ -71,10 +72,15 @@ class Expansion:
     def _compose(self, groups: Sequence[str]) -> DictConfig:
         for override in groups:
             self.check_choice(override)
-        overrides = [parse(override) for override in groups]
-        found = create_defaults_list(self._files, self._config_name, overrides, True, False)
-        own = [d for d in found.defaults if (d.package or "").partition(".")[0] != "hydra"]
-        config = self._loader._compose_config_from_defaults_list(own, self._files)
+        chosen = Overrides(self._files, [parse(override) for override in groups])
+        files, _ = _create_defaults_list(
+            self._files, self._config_name, chosen, prepend_hydra=False, skip_missing=False
+        )
+        for key in [key for key in chosen.override_metadata if key.startswith("hydra/")]:
+            del chosen.override_metadata[key]
+        chosen.ensure_overrides_used()
+        chosen.ensure_deletions_used()
+        config = self._loader._compose_config_from_defaults_list(files, self._files)
         with open_dict(config):
             del config["hydra"]
         OmegaConf.set_struct(config, True)
@@ -143,6 +149,8 @@ def _apply(override: str, config: DictConfig) -> str:
     key, value = key_of(override), parse(override).value()
     if key.startswith("method.search.") and override[0] not in "+~":
         override = f"++{override}"  # a user's rule has no search space until it is given one
+    if key.startswith("tune.") and config.get("tune") is None:
+        raise InputError(f"{key} belongs to a search. Add tune=tpe, tune=random or tune=grid.")
     try:
         ConfigLoaderImpl._apply_overrides_to_config([parse(override)], config)
     except ConfigCompositionException as error:

@@ -64,7 +64,8 @@ class _Worker:
             self.kill()
             code = self._process.returncode
             self._process = None
-            return failed(job, f"Its worker died with status {code}, perhaps for lack of memory.")
+            guess = ", perhaps for lack of memory" if code == -9 else ""
+            return failed(job, f"Its worker died with status {code}{guess}.")
         return reply
 
     def kill(self) -> None:

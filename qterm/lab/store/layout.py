@@ -34,6 +34,7 @@ SWEEP_FILE = "sweep.json"
 CURVES_FILE = "curves.npz"
 SOLUTION_FILE = "solution.npy"
 
+_YAML = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _CURVE_POINTS = 128  # enough to draw, and each point costs a database row
 _LONGEST_VALUE = 6000  # MLflow's limit on a param
 
@@ -61,7 +62,7 @@ def as_text(value: object) -> str:
 
 
 def to_json(content: Mapping[str, Any]) -> bytes:
-    return redact(json.dumps({"format": FORMAT_VERSION, **content}, indent=1)).encode()
+    return redact(json.dumps({"format": FORMAT_VERSION, **content})).encode()
 
 
 def from_json(data: bytes) -> dict[str, Any]:
@@ -106,7 +107,7 @@ def job_entry(name: str, identity: str, run: Run, started: int) -> Entry:
         params=as_params(run.config),
         artifacts={
             RUN_FILE: to_json(run_content(run)),
-            "config.yaml": redact(yaml.safe_dump(run.config, sort_keys=False)).encode(),
+            "config.yaml": redact(yaml.dump(run.config, Dumper=_YAML, sort_keys=False)).encode(),
         },
     )
     if run.failure is None:

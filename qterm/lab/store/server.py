@@ -1,6 +1,7 @@
 """Runs MLflow's own web server on a store, for its UI."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -46,6 +47,20 @@ def upgrade(path: Path) -> None:
         )
 
 
+def server_environment() -> dict[str, str]:
+    """Keeps the server to the store: no job runners, no downloads and no Docker."""
+    # If it finds `docker`, it connects to the daemon at start-up and removes containers of its own.
+    path = [folder for folder in os.get_exec_path() if not shutil.which("docker", path=folder)]
+    return {
+        **os.environ,
+        **QUIET_MLFLOW,
+        "PATH": os.pathsep.join(path),
+        "GIT_PYTHON_REFRESH": "quiet",  # git may have been in the same folder
+        "MLFLOW_MODEL_CATALOG_URI": "",
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+
+
 def _answers(port: int) -> bool:
     with closing(HTTPConnection(HOST, port, timeout=2)) as connection:
         try:
@@ -65,12 +80,11 @@ def serving(location: Path | str, port: int) -> Iterator[subprocess.Popen]:
         if isinstance(location, Path)
         else (None, location)
     )
-    settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         server = subprocess.Popen(
             [*_MLFLOW, "server", "--host", HOST, "--port", str(port), "--workers", "1"],
             cwd=folder,
-            env={**os.environ, **QUIET_MLFLOW, **settings},
+            env={**server_environment(), "MLFLOW_BACKEND_STORE_URI": uri},
             stdout=log,
             stderr=log,
         )
@@ -86,7 +100,14 @@ def serving(location: Path | str, port: int) -> Iterator[subprocess.Popen]:
         finally:
             with suppress(psutil.Error):
                 family += family[0].children(recursive=True)
-            for process in family:
-                with suppress(psutil.Error):
-                    process.kill()
+            _end(family)
             server.wait()
+
+
+def _end(processes: list[psutil.Process]) -> None:
+    """Ask first, so that SQLite can fold its log into the store's file."""
+    for stop in (psutil.Process.terminate, psutil.Process.kill):
+        for process in processes:
+            with suppress(psutil.Error):
+                stop(process)
+        _, processes = psutil.wait_procs(processes, timeout=2)

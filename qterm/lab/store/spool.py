@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import os
+import re
 import time
 import zipfile
 from collections.abc import Iterator
@@ -19,7 +20,8 @@ _HEADER = "entry.json"
 
 class Spool:
     def __init__(self, store_name: str) -> None:
-        key = hashlib.sha256(store_name.rstrip("/").encode()).hexdigest()[:16]
+        place = re.sub(r"://.*@", "://", store_name).rstrip("/")  # whoever logs in
+        key = hashlib.sha256(place.encode()).hexdigest()[:16]
         self._folders = [root / "unlogged" / key for root in (Path(".qterm"), cache_root())]
         self.folder = self._folders[0 if os.access(".", os.W_OK) else 1].absolute()
         self._last = 0
