@@ -39,7 +39,7 @@ class Attempt:
         self.outcome: tuple[Status, str] | None = None
         self._norms: list[Vector] = []
         self._stepsizes: list[Vector] = []
-        self._fruitless_legs = 0
+        self._fruitless_legs = 0.0
         self._recompute_gradient()
         if not np.isfinite(self._norm):
             raise InputError("The first gradient, A x0 − b, has NaN or infinity. Check A and x0.")
@@ -76,7 +76,10 @@ class Attempt:
             self.x = x
         self._recompute_gradient()
         at_rounding_level = min(leg_start, self._norm) <= self._rounding_level
-        self._fruitless_legs += not self._norm < leg_start / 2
+        if not self._norm < leg_start / 2:
+            # A spike leaves its rounding errors in x. That says little about what can be reached.
+            spiked = self._norm < 100 * _EPS * leg["norm"].max() / self._scale
+            self._fruitless_legs += 0.1 if spiked and not at_rounding_level else 1
 
         if self._norm <= self._target:
             self._end(Status.CONVERGED)
@@ -84,7 +87,9 @@ class Attempt:
             self._end(Status.STOPPED, "The callback asked for it.")
         elif event == engine.AT_FLOOR and self._fruitless_legs < _MOST_FRUITLESS_LEGS:
             # Aim lower after each miss, so that noise of the size of the target cannot hide it.
-            self._floor = max(self._target / 2**self._fruitless_legs, _LATER_LEG * self._norm)
+            self._floor = max(
+                self._target / 2 ** int(self._fruitless_legs), _LATER_LEG * self._norm
+            )
             if self._best is None or self._norm < self._best[0]:
                 self._best = self._norm, self.x
         elif event == engine.AT_FLOOR or (at_rounding_level and event in _BREAKDOWNS):

@@ -8,7 +8,7 @@ import time
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -20,7 +20,7 @@ intrinsic: Any = numba.extending.intrinsic  # its hints count an argument that c
 
 # Division by zero gives infinity, as in NumPy. Kernels allocate nothing, so they can drop
 # reference counting, whose atomic instructions would cost more than a small iteration.
-_OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def _core_digest() -> str:
@@ -78,15 +78,17 @@ def compiled_with_blas(function: T) -> T:
 
 def inner(function: T) -> T:
     """Compile a function that only compiled code calls. It is inlined, and cached, there."""
-    return numba.njit(renamed(function, CORE_DIGEST), forceinline=True, **_OPTIONS)  # type: ignore
+    options: Any = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(T, numba.njit(renamed(function, CORE_DIGEST), **options))
 
 
 @functools.cache
 def method_table(kind: type, name: str) -> dict[Any, Any]:
     """Compiled code's `x.name(...)` runs this table's entry for x's class, if x is of this kind."""
     table: dict[Any, Any] = {}
+    options: Any = {"jit_options": {"forceinline": True}}
 
-    @overload_method(kind, name, jit_options={"forceinline": True})
+    @overload_method(kind, name, **options)
     def choose(self, *args):  # type: ignore[no-untyped-def]
         method = table.get(getattr(self, "instance_class", None))
 

@@ -47,7 +47,7 @@ class _Compiler(CompilerBase):
         return [pipeline]
 
 
-_OPTIONS = {"error_model": "numpy", "boundscheck": True, "pipeline_class": _Compiler}
+_OPTIONS: Any = {"error_model": "numpy", "boundscheck": True, "pipeline_class": _Compiler}
 
 
 class _RuleRecord(numba.types.Record):

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from qterm.arrays import Indices, Vector
-from qterm.jit import inner, with_methods
+from qterm.jit import compiled, with_methods
 from qterm.kernels.format import Format
 from qterm.kernels.passes import (
     ALPHA,
@@ -71,7 +71,7 @@ class DiagonalDescent(NamedTuple):
     x: Vector
     g: Vector
 
-    @inner
+    @compiled
     def advance(self, steps: Vector, sums: Vector) -> None:
         entries, x, g = self
         minus_alpha = splat(-steps[ALPHA])

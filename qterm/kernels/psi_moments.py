@@ -65,7 +65,8 @@ class PolynomialPsi:
         for j in range(0, min(self._terms), -1):
             assert self._divide is not None
             powers[j - 1] = self._divide(powers[j])
-        h, ah = (sum(c * powers[j + shift] for j, c in self._terms.items()) for shift in (0, 1))
+        h: Any = sum(c * powers[j] for j, c in self._terms.items())
+        ah: Any = sum(c * powers[j + 1] for j, c in self._terms.items())
         self._scale = self._scale or scale_for(norm(h))
         h, ah = h * self._scale, ah * (self._scale * a_scale * m_scale)
         mh, mah = self._precondition(h) * m_scale, self._precondition(ah) * m_scale

@@ -146,7 +146,7 @@ def load_pairs(typing: Any, array: Any, places: Any, first: Any) -> Any:
             builder.load(address, align=8, typ=_PAIR)
             for address in _pair_addresses(context, builder, signature, args)
         ]
-        halves = [_shuffle(builder, *pairs[i : i + 2], [0, 1, 2, 3]) for i in (0, 2)]
+        halves = [_shuffle(builder, pairs[i], pairs[i + 1], [0, 1, 2, 3]) for i in (0, 2)]
         return _shuffle(builder, halves[0], halves[1], list(range(WIDTH)))
 
     return _pack(array, places, types.int64), generate
