@@ -1,5 +1,6 @@
 """The `qterm` command."""
 
+import gc
 import importlib
 import os
 import shlex
@@ -50,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     finally:
         signal.signal(signal.SIGTERM, before)
+        if argv is None:  # the process ends now, and collecting Numba's objects takes half a second
+            gc.freeze()
 
 
 def _dispatch(argv: list[str]) -> int:

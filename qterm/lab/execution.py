@@ -60,6 +60,7 @@ def execute(job: Job, loaded: Loaded) -> Outcome:
         if job.version != __version__:
             raise InputError(f"A worker has qterm {__version__}, and the command {job.version}.")
         rule = job.rule()
+        loaded.warm_up(rule, job.config)
         solved = loaded.solve(rule, job.config)
     except (Exception, SystemExit) as error:
         is_plain = isinstance(error, InputError | MemoryError)

@@ -120,8 +120,10 @@ def _solver_digest() -> str:
 
 
 @cache
-def _code_digest(rule: Any, rule_file: RuleFile | None) -> str:
-    return _solver_digest() + rule.fingerprint() + (rule_file.digest() if rule_file else "")
+def _code_digest(name: str, rule_file: RuleFile | None) -> str:
+    if rule_file:
+        return _solver_digest() + rule_file.load().fingerprint() + rule_file.digest()
+    return _solver_digest() + METHODS[name].fingerprint()
 
 
 class Planner:
@@ -136,7 +138,7 @@ class Planner:
         """Raises MatrixUnavailable, or InputError for anything that could not be solved."""
         method, problem = config["method"], self._fingerprint(config["problem"])
         rule_file = rule_file_of(method)
-        code = _code_digest(type(_rule(method, rule_file)), rule_file)
+        code = _code_digest(method["name"], rule_file)
         content = json.dumps([config, problem, code, __version__], sort_keys=True, default=str)
         name = " ".join([method["name"], config["problem"]["name"], *describe(config, named_by)])
         job = Job(config, hashlib.sha256(content.encode()).hexdigest(), problem, rule_file, name)

@@ -1,7 +1,7 @@
 """A problem in memory, prepared once for all the jobs that a process runs on it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from qterm.lab.records import Start
 from qterm.problems.problem import Instance, Problem
 
 _CACHED_NONZEROS = 20_000_000  # about half a gigabyte, with the kernels' own copies
+_warm: set[tuple[type, type, str]] = set()
 
 
 @dataclass
@@ -28,9 +29,14 @@ class Loaded:
     def prepared(self) -> Any:
         return None if self.problem.matrix is None else qterm.prepare(self.problem.matrix)
 
+    def warm_up(self, rule: qterm.Rule, config: dict[str, Any]) -> None:
+        """Set up a solve and take no step. A first call costs as much as ten small solves."""
+        if (kind := (type(rule), type(self.problem), config["precond"]["name"])) not in _warm:
+            self.solve(rule, config | {"max_iter": 0, "starts": 1})
+            _warm.add(kind)
+
     def solve(self, rule: qterm.Rule, config: dict[str, Any]) -> Solved:
         count = config["starts"] if self.problem.starts_differ else 1
-        instances = (self.problem.instance(config["seed"], start) for start in range(count))
 
         def options(A: Any) -> dict[str, Any]:
             M = qterm.jacobi(A) if config["precond"]["name"] == "jacobi" else None
@@ -38,17 +44,29 @@ class Loaded:
             return {"method": rule, "M": M, "compiled": config["compiled"], **limits}
 
         if self.prepared is None:
-            pairs = [(i, qterm.solve(i.A, i.b, i.x0, **options(i.A))) for i in instances]
-            share = 0.0
+            instances, matrices = _own_matrices(self.problem, config["seed"], count)
+            results = [
+                qterm.solve(A, instance.b, instance.x0, **options(A))
+                for instance, A in zip(instances, matrices, strict=True)
+            ]
+            preparation = sum(A.seconds for A in matrices)
         else:
-            drawn = list(instances)
-            b, x0 = np.array([i.b for i in drawn]), np.array([i.x0 for i in drawn])
+            instances = [self.problem.instance(config["seed"], start) for start in range(count)]
+            b, x0 = np.array([i.b for i in instances]), np.array([i.x0 for i in instances])
             results = qterm.solve_many(
                 self.prepared, b, x0, lockstep=config["lockstep"], **options(self.prepared)
             )
-            pairs = list(zip(drawn, results, strict=True))
-            share = self.prepared.seconds / count  # every job pays, whichever came first
-        return Solved([_start(*pair, share) for pair in pairs], [result for _, result in pairs])
+            preparation = self.prepared.seconds
+        share = preparation / count  # every job pays, whichever came first
+        starts = [_start(*pair, share) for pair in zip(instances, results, strict=True)]
+        return Solved(starts, results)
+
+
+@lru_cache(maxsize=1)
+def _own_matrices(problem: Problem, seed: int, count: int) -> tuple[list[Instance], list[Any]]:
+    """For a problem that draws a matrix for each start. The next method meets the same ones."""
+    instances = [problem.instance(seed, start) for start in range(count)]
+    return instances, [qterm.prepare(instance.A) for instance in instances]
 
 
 def _start(instance: Instance, result: qterm.Result, preparation: float) -> Start:

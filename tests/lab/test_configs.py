@@ -107,16 +107,22 @@ def test_whole_numbers_may_have_an_exponent():
 def test_a_users_own_config_folder(folder):
     (folder / "mine" / "experiment").mkdir(parents=True)
     (folder / "mine" / "experiment" / "short.yaml").write_text(
-        "# @package _global_\nstarts: 3\nhydra: {sweeper: {params: {method: 'bb1,cg'}}}"
+        "# @package _global_\nstarts: 3\nhydra: {sweeper: {params: {method: 'sl,r.py'}}}"
     )
+    (folder / "mine" / "experiment" / "by_method").mkdir()
+    (folder / "mine" / "experiment" / "by_method" / "short_sl.yaml").write_text("m: 9")
+    (folder / "r.py").write_text("import qterm\nclass Own(qterm.methods.SL): pass")
     found = configs("--config-dir mine experiment=short")
-    assert [(c["method"]["name"], c["starts"]) for c in found] == [("bb1", 3), ("cg", 3)]
+    summary = [(c["method"]["name"], c["method"]["m"], c["starts"]) for c in found]
+    assert summary == [("sl", 9, 3), ("own", 6, 3)]
 
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
         ("method=alg1,abmin2", "no method 'abmin2'. Did you mean abbmin2"),
+        ("method=[alg1,bb1]", "write method=a,b"),
+        ("problem=3", "no problem '3'"),
         ("problem=bcsstk14", "use problem.name=bcsstk14"),
         ("experiment=tabel2", "Did you mean table2"),
         ("method.tua=0.1", "Did you mean method.tau"),

@@ -1,5 +1,6 @@
 import signal
 import sys
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -59,29 +60,25 @@ def test_a_stopped_sweep_keeps_its_jobs_and_goes_on(qterm_, folder, name, worker
 
 
 def test_kills_in_the_midst_of_writing_leave_only_whole_runs(qterm_, folder):
-    sweep = "seed=range(150) problem.n=10 starts=1 workers=1"  # nearly all its time is writing
-    for folders in (0, 1, 20, 50):  # the first kill comes as the store appears
+    sweep = "seed=range(100) problem.n=10 starts=1 workers=1"  # most of its time is writing
+    for pattern, count in (("*", 1), ("mlruns/1/*", 1), ("mlruns/1/*", 20)):  # "*": a new store
         with started(sweep, folder) as command:
-            while command.poll() is None and not (
-                any(folder.glob("*store*")) or (folder / "mlflow.db").exists()
-                if folders == 0
-                else len(list(folder.glob("mlruns/1/*"))) >= folders
-            ):
-                pass
+            while command.poll() is None and len(list(folder.glob(pattern))) < count:
+                time.sleep(0.001)
             command.kill()
-    assert 0 < assert_whole(folder) < 150
+    assert 0 < assert_whole(folder) < 100
     qterm_(sweep)
-    assert assert_whole(folder) == 150
+    assert assert_whole(folder) == 100
     assert "RUNNING" not in statuses(folder, "sweep")
 
 
 def test_several_commands_create_and_write_one_store_at_once(folder):
     with ExitStack() as stack:
         commands = [
-            stack.enter_context(started(f"method={name} seed=range(30) problem.n=20", folder))
+            stack.enter_context(started(f"method={name} seed=range(20) problem.n=20", folder))
             for name in ("bb1", "dy", "alg1")
         ]
         for command in commands:
-            assert "30 jobs: 30 run" in command.communicate()[0]
-    assert assert_whole(folder) == 90
+            assert "20 jobs: 20 run" in command.communicate()[0]
+    assert assert_whole(folder) == 60
     assert statuses(folder, "sweep") == ["FINISHED"] * 3

@@ -60,7 +60,12 @@ class Expansion:
     def check_choice(self, override: str) -> None:
         parsed = parse(override)
         group, choice = parsed.key_or_group, parsed.value()
-        if not isinstance(choice, str) or self._files.config_exists(f"{group}/{choice}"):
+        if group in _OPTIONAL_IN and (parsed.is_delete() or isinstance(choice, list)):
+            raise InputError(f"A job has one {group}. To compare several, write {group}=a,b.")
+        if parsed.is_delete() or isinstance(choice, list):
+            return
+        choice = override.partition("=")[2] if not isinstance(choice, str) else choice
+        if self._files.config_exists(f"{group}/{choice}"):
             return
         hint = {
             "method": " For a rule of your own, give its file: method=my_rule.py.",

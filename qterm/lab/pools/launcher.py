@@ -39,10 +39,13 @@ def _work(folder: Path, tasks: int, _config: object) -> None:
 
     threads = min(max(1, cores() // tasks), numba.get_num_threads())
     numba.set_num_threads(threads)
+    with threadpool_limits(threads), suppress(FileNotFoundError):  # a stopped command removes it
+        _claim_jobs(folder)
+
+
+def _claim_jobs(folder: Path) -> None:
     problems, owner = ProblemCache(), (folder / "owner").read_text()
     for path in sorted(folder.glob("*.job")):
-        if is_alive(owner) is False:
-            return
         try:
             job = pickle.loads(path.rename(path.with_suffix(".claimed")).read_bytes())
         except OSError:  # another task was first
@@ -50,8 +53,9 @@ def _work(folder: Path, tasks: int, _config: object) -> None:
         loaded = problems.get(job.problem) or problems.add(
             Loaded(pickle.loads((folder / f"{job.problem}.problem").read_bytes()))
         )
-        with threadpool_limits(threads):
-            _put(path.with_suffix(".outcome"), execute_afar(job, loaded))
+        _put(path.with_suffix(".outcome"), execute_afar(job, loaded))
+        if is_alive(owner) is False:  # the command was killed, and joblib's workers would linger
+            os._exit(1)
 
 
 class LauncherPool:

@@ -4,6 +4,7 @@ It is sent a job. It answers with None if it wants the job's problem, with a str
 warning, and last with the outcome.
 """
 
+import gc
 import os
 import pickle
 import queue
@@ -38,6 +39,7 @@ def main() -> None:
         except OSError:
             os._exit(0)
 
+    gc.freeze()  # the imports stay for good, so the collector need not look through them
     problems = ProblemCache()
     with warnings_to(reply):
         while True:
