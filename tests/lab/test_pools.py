@@ -94,4 +94,14 @@ def test_dask_needs_no_files_and_survives_the_death_of_a_worker(qterm_, folder, 
             wait_for(lambda: is_gone(victim))
             open_gate(folder)
             assert "8 jobs: 8 run" in command.communicate()[0]
+
+        for marker in folder.glob("held-*"):
+            marker.unlink()
+        close_gate(folder)
+        with started(f"{GATED} scheduler={address}", folder) as command:
+            held(folder)
+            scheduler.kill()
+            output = command.communicate()[0]
+        assert "Lost the Dask scheduler" in output
+        assert "Traceback" not in output
     assert [run.data.metrics["converged"] for run in runs(folder, experiment="afar")] == [1] * 8

@@ -46,7 +46,8 @@ class DaskPool:
         except ImportError:
             raise InputError('A scheduler needs Dask: pip install "qterm[dask]".') from None
         self._planner, self._address = planner, address
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        for name in ("distributed", "distributed.client"):  # they log a traceback for a lost peer
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         where = {"scheduler_file" if address.endswith(".json") else "address": address}
         try:
             if "scheduler_file" in where:
