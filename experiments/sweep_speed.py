@@ -67,7 +67,7 @@ def numpy_loop(iterations: list[int], n: int = 1000) -> float:
             x, g = rng.uniform(-10, 10, (2, n))
             for _ in range(count):
                 z = d * g
-                _moments = g @ g, g @ z, z @ z
+                _moments = g.dot(g), g.dot(z), z.dot(z)  # quicker than @ at this size
                 x -= 1e-8 * g
                 g -= 1e-8 * z
         return time.perf_counter() - began

@@ -1,13 +1,9 @@
 """Finds a store from its URI and reads sweeps and curves from it."""
 
-import io
 import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Self
-
-import numpy as np
-from numpy.typing import NDArray
 
 from qterm.errors import InputError
 from qterm.lab.passwords import redact
@@ -144,6 +140,3 @@ class Store:
 
     def curves(self, run_id: str) -> list[Curve]:
         return layout.read_curves(self.artifact(run_id, layout.CURVES_FILE))
-
-    def solution(self, run_id: str) -> NDArray[np.float64]:
-        return np.load(io.BytesIO(self.artifact(run_id, layout.SOLUTION_FILE)))
