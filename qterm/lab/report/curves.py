@@ -18,6 +18,7 @@ from qterm.lab.report.style import (
     plain_log_ticks,
     power_ticks,
     shortened,
+    staggered,
 )
 from qterm.lab.report.wording import listed
 
@@ -125,7 +126,7 @@ def _convergence_plot(
         last = max(last, steps[min(len(steps) - 1, int(np.count_nonzero(high > tol)))])
         style = styles[method]
         axes.fill_between(steps, low, high, color=style["color"], alpha=0.15, linewidth=0)
-        every = (0.04 + 0.2 * index / len(curves), 0.2)  # staggered, so that they do not pile up
+        every = staggered(index, len(curves))
         (lines[method],) = axes.plot(steps[:end], middle[:end], markevery=every, **style)
     axes.axhline(tol, color="0.4", linewidth=0.6)
     axes.set_xlim(1 if logarithmic else 0, 1.03 * last)

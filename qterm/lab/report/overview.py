@@ -10,7 +10,14 @@ from qterm.lab.paired import Ratio
 from qterm.lab.report.comparison import Comparison, Method
 from qterm.lab.report.document import Plot
 from qterm.lab.report.ratios import Standing
-from qterm.lab.report.style import Style, add_legend, new_figure, plain_log_ticks, shortened
+from qterm.lab.report.style import (
+    Style,
+    add_legend,
+    new_figure,
+    plain_log_ticks,
+    shortened,
+    staggered,
+)
 from qterm.lab.report.tables import UNSOLVED
 
 PROFILE_POINTS = 400
@@ -81,7 +88,7 @@ def profile_plot(comparison: Comparison, measure: str, styles: dict[Method, Styl
     for index, (method, style) in enumerate(styles.items()):
         own = np.sort(ratios[:, index])
         shares = np.searchsorted(own, factors, side="right") / len(own)
-        every = slice(5 + 60 * index // len(styles), None, 60)
+        every = staggered(index, len(styles))
         (lines[method],) = axes.plot(
             factors, shares, drawstyle="steps-post", markevery=every, **style
         )

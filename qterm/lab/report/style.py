@@ -51,6 +51,7 @@ _DASHES = (
     (4, 1.2, 1, 1.2, 1, 1.2),
 )
 _MARKERS = "os^vDPX*<>h"
+_TICKS_IN_A_DECADE = ((1, 1.2, 1.5, 2, 3, 4, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 
 
 def style_at(place: int) -> Style:
@@ -74,6 +75,11 @@ def styles_for(methods: Sequence[Method]) -> dict[Method, Style]:
     taken.update(unused_colours)
     spare = chain(unused_colours, (place for place in count() if place not in taken))
     return {m: style_at(places[m] if m in places else next(spare)) for m in methods}
+
+
+def staggered(index: int, lines: int) -> tuple[float, float]:
+    """Where along one of several lines its markers go, so that they do not pile up."""
+    return 0.04 + 0.2 * index / lines, 0.2
 
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
@@ -106,7 +112,7 @@ def plain_log_ticks(axis: Axis, room: int = 9) -> None:
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     ticks = MaxNLocator(room - 1, steps=[1, 2, 5, 10]).tick_values(low, high)
     if high > 2.5 * low:  # even steps would crowd at one end
-        for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
+        for steps in _TICKS_IN_A_DECADE:
             ticks = [s * 10.0**d for d in decades for s in steps if low <= s * 10.0**d <= high]
             if len(ticks) <= room:
                 break

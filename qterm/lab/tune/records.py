@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from qterm.attempt import DEFAULT_MAXITER
 from qterm.lab.paired import Ratio, geometric_mean, paired_ratio
 from qterm.lab.records import Run
 from qterm.lab.tune.space import Point, Space
-from qterm.attempt import DEFAULT_MAXITER
 
 PENALTY = 10  # a start that does not converge counts as this many times the iteration limit
 
