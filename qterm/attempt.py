@@ -21,7 +21,7 @@ DEFAULT_MAXITER = 200_000
 _DIVERGENCE = 1e60  # far above the spikes of nonmonotone methods, and far below overflow
 _LATER_LEG = 1e-2  # the reduction after which a leg that follows a false claim is checked
 _MOST_FRUITLESS_LEGS = 3
-_BREAKDOWNS = (engine.NO_CURVATURE, engine.OVERFLOW)  # which a gradient of pure noise can cause
+_CAUSED_BY_NOISE = (engine.AT_FLOOR, engine.NO_CURVATURE, engine.OVERFLOW)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,18 @@ class Attempt:
         limit = (DEFAULT_MAXITER if maxiter is None else maxiter) - self.iterations
         may_stall = self._out_of_reach or (self.iterations and self._norm <= self._rounding_level)
         floor, ceiling = self._floor * self._scale, self._norm * self._scale * _DIVERGENCE
-        return engine.RUNNING, -1, limit, floor, ceiling, self._system.has_psi, may_stall, np.inf, 0
+        return (
+            engine.RUNNING,
+            -1,
+            limit,
+            floor,
+            ceiling,
+            self._system.has_psi,
+            may_stall,
+            0.0,
+            np.inf,
+            0,
+        )
 
     def iterate_with(self, correction: Vector) -> Vector:
         return self.x + correction * (self._system.scales()[0] / self._scale)
@@ -92,7 +103,7 @@ class Attempt:
             )
             if self._best is None or self._norm < self._best[0]:
                 self._best = self._norm, self.x
-        elif event == engine.AT_FLOOR or (at_rounding_level and event in _BREAKDOWNS):
+        elif at_rounding_level and event in _CAUSED_BY_NOISE:
             self._end(Status.STAGNATED, "Rounding errors put the tolerance out of reach. Raise it.")
         else:
             self._end(*self._explain(event, leg[-1], correction, gradient))
@@ -130,12 +141,18 @@ class Attempt:
                 Status.NOT_POSITIVE_DEFINITE,
                 f"vᵀAv < 0 for some v: A is indefinite. {use_other}",
             )
+        if event == engine.AT_FLOOR:
+            return Status.STAGNATED, (
+                "Rounding errors put the tolerance out of reach. Raise it, or use a preconditioner "
+                "or a more cautious method. If A is singular, check that b is in its range."
+            )
         if event == engine.BAD_STEP:
             wrong = "momentum" if 0 < last["alpha"] < np.inf else "alpha"
             return Status.NON_FINITE, (
                 f"The rule {self._method} gave {wrong} = {last[wrong]:g} at iteration "
                 f"{self.iterations}, and a stepsize must be positive and finite. "
-                "compiled=False lets a debugger into the rule."
+                + "A compiled rule that raises an exception gives 0. " * bool(last["alpha"] == 0)
+                + "compiled=False lets a debugger into the rule."
             )
         if event == engine.OVERFLOW:
             return Status.NON_FINITE, (

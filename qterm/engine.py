@@ -30,6 +30,7 @@ LANE = np.dtype(
         ("ceiling", np.float64),  # ‖g‖ this large means divergence
         ("has_psi", np.bool_),
         ("may_stall", np.bool_),  # whether a long lack of progress counts as reaching the floor
+        ("peak", np.float64),  # the largest ‖g‖ so far
         ("halved_to", np.float64),  # ‖g‖ and k when ‖g‖ had last halved
         ("halved_at", np.int64),
     ],
@@ -55,6 +56,7 @@ def iterate(
 
 
 _IDLE, _EVENT = -1, -2
+_SPIKE_NOISE = 1e-14
 
 
 @compiled
@@ -79,7 +81,7 @@ def observe(lanes: Records, trace: Records, sums: Vector, j: int) -> int:
             _complete_moments(last, now, last.alpha)
             _complete_moments(last.psi, now.psi, last.alpha)
 
-    if now.norm <= lane.floor or (lane.may_stall and _has_stalled(lane, now.norm)):
+    if now.norm <= lane.floor or _has_stalled(lane, now.norm):
         lane.state = AT_FLOOR
     elif not (now.norm < lane.ceiling and abs(now.c0 + now.c1 + now.c2) < math.inf):
         lane.state = OVERFLOW
@@ -110,8 +112,12 @@ def accept(lanes: Records, trace: Records, steps: Vector, j: int, alpha: float) 
 
 @inner
 def _has_stalled(lane: Any, norm: float) -> bool:
+    lane.peak = max(lane.peak, norm)
     if norm <= lane.halved_to / 2:
         lane.halved_to, lane.halved_at = norm, lane.k
+    # A spike leaves rounding errors in g, and no step removes their part in A's null space.
+    if not (lane.may_stall or lane.halved_to < _SPIKE_NOISE * lane.peak):
+        return False
     patience = 2 * lane.halved_at + 1000
     on_spike = norm > 10 * lane.halved_to  # a poor place to stop, so wait for it to pass
     return bool(lane.k > (2 * patience if on_spike else patience))

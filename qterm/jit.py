@@ -12,7 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted, overload_method
+from numba.core.typing.templates import infer_getattr, make_overload_method_template
+from numba.extending import is_jitted, overload
 
 T = TypeVar("T")
 
@@ -25,7 +26,9 @@ _OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrap
 
 def _core_digest() -> str:
     root = Path(__file__).parent
-    files = [root / f"{name}.py" for name in ("jit", "engine", "trace", "rule_compiler")]
+    files = [
+        root / f"{name}.py" for name in ("jit", "engine", "trace", "rule_compiler", "rule_checks")
+    ]
     files += root.glob("kernels/*.py")
     return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:8]
 
@@ -86,17 +89,26 @@ def inner(function: T) -> T:
 def method_table(kind: type, name: str) -> dict[Any, Any]:
     """Compiled code's `x.name(...)` runs this table's entry for x's class, if x is of this kind."""
     table: dict[Any, Any] = {}
-    options: Any = {"jit_options": {"forceinline": True}}
 
-    @overload_method(kind, name, **options)
     def choose(self, *args):  # type: ignore[no-untyped-def]
-        method = table.get(getattr(self, "instance_class", None))
+        method = table[self.instance_class]
 
         def call(self, *args):  # type: ignore[no-untyped-def]
             return method(self, *args)
 
-        return None if method is None else call
+        return call
 
+    # Numba's `overload_method` would claim the name on every value of the kind, and so hide the
+    # fields of that name in other people's named tuples.
+    options: Any = {"jit_options": {"forceinline": True}}
+    template: Any = make_overload_method_template(kind, name, choose, inline="never", **options)
+
+    class OnlyForTheTable(template):
+        def _resolve(self, value: Any, attribute: str) -> Any:
+            return super()._resolve(value, attribute) if value.instance_class in table else None
+
+    infer_getattr(OnlyForTheTable)
+    overload(choose, **options)(choose)
     return table
 
 

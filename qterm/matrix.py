@@ -1,5 +1,6 @@
 """A matrix, checked once and stored in the format that suits its structure."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -81,13 +82,17 @@ def jacobi(A: Any) -> scipy.sparse.dia_array:
 
 def as_matrix(A: Any, name: str) -> Any:
     """A sparse array, a dense array or a LinearOperator that is real and square."""
-    if isinstance(A, str):
-        raise InputError(f"{name} is text. Read the matrix first, with qterm.load_matrix({A!r}).")
+    if isinstance(A, (str, os.PathLike)):
+        raise InputError(f"{name} is only a name. Read it with qterm.load_matrix({str(A)!r}).")
     if hasattr(A, "matvec"):
         A = aslinearoperator(A)
+    elif callable(A) or isinstance(A, Prepared):
+        raise InputError(f"{name} must be a matrix or a LinearOperator, not a {type(A).__name__}.")
     elif not scipy.sparse.issparse(A):
         A = as_array(A, name)
     soundness.require_real_square(A, name)
+    if hasattr(A, "indptr"):
+        soundness.require_valid_indices(A, name)
     return A
 
 

@@ -53,6 +53,11 @@ class Rule:
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)
+        if "__init__" in own:
+            raise InputError(
+                f"{cls.__name__} must not define __init__. Declare parameters in the class, as "
+                "`tau: float = 0.5`, and state as `count: int = qterm.state(0)`."
+            )
         if "name" not in own:
             cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
         if "label" not in own:
@@ -69,6 +74,9 @@ class Rule:
         dataclasses.dataclass(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._kinds = {field.name: _kind_of(cls, field) for field in fields}
+        for field in fields:
+            if not field.init and field.name in annotations:
+                setattr(cls, field.name, field)  # for an author who adds @dataclass as well
         cls._defaults = {f.name: cls._kinds[f.name](f.default) for f in fields if f.init}
 
     def __post_init__(self) -> None:

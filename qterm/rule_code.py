@@ -1,5 +1,6 @@
 """Everything that a rule's `stepsize` depends on: its methods, helpers and constants."""
 
+import enum
 import hashlib
 import sys
 import types
@@ -48,6 +49,15 @@ def _text_of(value: Any) -> str:
     return repr(value).partition(" at 0x")[0]
 
 
+def _is_told_by_its_text(value: Any) -> bool:
+    if isinstance(value, (int, float, complex, str, np.generic, np.ndarray, enum.Enum, np.ufunc)):
+        return True
+    made_by_numba = type(value).__module__.startswith("numba")  # from code that may have changed
+    return (
+        callable(value) and hasattr(value, "__module__") and is_library(value) and not made_by_numba
+    )
+
+
 class RuleCode:
     """What a rule's class ran on when it was read.
 
@@ -55,11 +65,13 @@ class RuleCode:
         methods: The class's functions that `stepsize` may reach, itself included.
         names: Every name that they and their helpers mention.
         digest: Changes whenever any of them does.
+        opaque: Objects whose content the digest cannot cover, such as a class of the user's.
     """
 
     def __init__(self, cls: Any) -> None:
         self.methods: dict[str, types.FunctionType] = {}
         self.names = {"stepsize"}
+        self.opaque: list[Any] = []
         self._parts = [repr(cls._kinds)]
         self._seen: set[tuple[int, tuple[str, ...]]] = set()
         self._bindings: list[tuple[Callable[[], Any], Any]] = []
@@ -98,9 +110,16 @@ class RuleCode:
                     self._add(self._watch(partial(getattr, cell, "cell_contents")), names)
                 for default in function.__defaults__ or ():
                     self._add(default, names)
+        elif isinstance(value, (tuple, enum.EnumMeta)):
+            items: Any = value
+            self._parts.append(repr((len(items), getattr(items, "_fields", None))))
+            for item in items:
+                self._add(item, attributes)
         else:
             self._parts.append(_text_of(value))
-            self._uses_mutable |= not (isinstance(value, (int, float, str)) or callable(value))
+            self._uses_mutable |= isinstance(value, (np.ndarray, list, dict, set))
+            if not _is_told_by_its_text(value):
+                self.opaque.append(value)
 
     def _add_members(self, namespace: Mapping[str, Any], names: tuple[str, ...]) -> None:
         if isinstance(namespace, dict) and not self._first_visit(namespace, names):

@@ -8,46 +8,15 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import errors, ir
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import AnalysisPass, register_pass
-from numba.core.typed_passes import NopythonTypeInference
+from numba.core import errors
 from numba.extending import models, register_model
 
 from qterm.jit import CORE_DIGEST, cached, method_table, renamed
+from qterm.rule_checks import CheckingCompiler
 from qterm.rule_code import RuleCode, is_library, names_in, plain_function
 from qterm.trace import STEP
 
-
-@register_pass(mutates_CFG=False, analysis_only=True)
-class _RefuseTruncation(AnalysisPass):
-    """Numba would round a float into a whole-number field without a word. Python would not."""
-
-    _name = "qterm_refuse_truncation"
-
-    def __init__(self) -> None:
-        AnalysisPass.__init__(self)
-
-    def run_pass(self, state: Any) -> bool:
-        for block in state.func_ir.blocks.values():
-            for store in block.find_insts(ir.SetAttr):
-                record, value = state.typemap[store.target.name], state.typemap[store.value.name]
-                field = record.typeof(store.attr) if isinstance(record, _RuleRecord) else value
-                if value in numba.types.real_domain and field not in numba.types.real_domain:
-                    reason = f"self.{store.attr} is given a float, so declare it as one"
-                    raise errors.TypingError(reason, store.loc)
-        return False
-
-
-class _Compiler(CompilerBase):
-    def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.add_pass_after(_RefuseTruncation, NopythonTypeInference)
-        pipeline.finalize()
-        return [pipeline]
-
-
-_OPTIONS: Any = {"error_model": "numpy", "boundscheck": True, "pipeline_class": _Compiler}
+_OPTIONS: Any = {"error_model": "numpy", "boundscheck": True, "pipeline_class": CheckingCompiler}
 
 
 class _RuleRecord(numba.types.Record):
@@ -64,19 +33,26 @@ class _RuleRecord(numba.types.Record):
 register_model(_RuleRecord)(models.RecordModel)
 
 
+def key_of(code: RuleCode) -> str:
+    """Names the machine code. Opaque objects count by identity, so only within this process."""
+    return "_".join([code.digest, *(f"{id(value):x}" for value in code.opaque)])
+
+
 def compile_rule(rule_name: str, code: RuleCode, dtype: np.dtype[Any]) -> Any:
     """A C function of (state, now, past), or None, with a warning, if Numba cannot make one."""
-    linker = _Linker(f"{code.digest}_{CORE_DIGEST}")
+    key = key_of(code)
+    linker = _Linker(f"{key}_{CORE_DIGEST}")
     for name, method in code.methods.items():
-        method_table(_RuleRecord, name)[code.digest] = linker.link(method, ())
+        method_table(_RuleRecord, name)[key] = linker.link(method, ())
     step = numba.from_dtype(STEP)
-    signature = numba.float64(_RuleRecord(dtype, code.digest), step, step[::1])
+    signature = numba.float64(_RuleRecord(dtype, key), step, step[::1])
     stepsize = code.methods["stepsize"]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", errors.NumbaWarning)
             cfunc = functools.partial(numba.cfunc, signature, **_OPTIONS)
-            return cached(cfunc, linker.copy(stepsize))
+            function = linker.copy(stepsize)
+            return cfunc()(function) if code.opaque else cached(cfunc, function)
     except Exception as error:  # Numba reports unsupported code with errors of many types
         _warn_uncompiled(rule_name, stepsize.__code__, error)
         return None

@@ -2,20 +2,32 @@
 
 import copy
 import math
+import random
 from typing import Any
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
+from qterm import jit
 from qterm.arrays import Records
 from qterm.engine import RuleAtAddress
 from qterm.rule import Rule
-from qterm.rule_code import code_of
-from qterm.rule_compiler import compile_rule
+from qterm.rule_code import RuleCode, code_of
+from qterm.rule_compiler import compile_rule, key_of
 
 _FIELD_TYPES = {bool: np.bool_, int: np.int64, float: np.float64}
 _NEED_C2 = {"c2", "c3", "c4", "mg", "bb2", "rho", "psi"}
+_DRAW = {"random", "uniform", "rand", "randint", "normal"}
 
-_machine_code: dict[tuple[str, np.dtype[Any]], Any] = {}  # None where compilation failed
+# The function, or None where compilation failed, and the code, which keeps its ids in use.
+_machine_code: dict[tuple[str, np.dtype[Any]], tuple[Any, RuleCode]] = {}
+
+
+@jit.compiled
+def _seed(seed: int) -> None:
+    """Compiled code has generators of its own, which `np.random.seed` in Python does not reach."""
+    np.random.seed(seed)
+    random.seed(seed)
 
 
 class CompiledRule:
@@ -57,11 +69,15 @@ class PythonRule:
 def runnable(rule: Rule, lanes: int, compiled: bool) -> CompiledRule | PythonRule:
     if compiled:
         code, initial = code_of(type(rule)), _record_of(rule)
-        key = code.digest, initial.dtype
+        key = key_of(code), initial.dtype
         if key not in _machine_code:
-            _machine_code[key] = compile_rule(rule.name, code, initial.dtype)
-        if _machine_code[key] is not None:
-            return CompiledRule(_machine_code[key], initial, code.names, lanes)
+            with global_compiler_lock:
+                if key not in _machine_code:  # another thread may have just compiled it
+                    _machine_code[key] = compile_rule(rule.name, code, initial.dtype), code
+        if function := _machine_code[key][0]:
+            if not _DRAW.isdisjoint(code.names):
+                _seed(np.random.randint(2**31))
+            return CompiledRule(function, initial, code.names, lanes)
     return PythonRule(rule)
 
 

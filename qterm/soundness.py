@@ -28,6 +28,19 @@ def require_real_square(matrix: Any, name: str) -> None:
     require_real(matrix, name)
 
 
+def require_valid_indices(matrix: Any, name: str) -> None:
+    """SciPy builds a compressed matrix from any indices, and the kernels check no bounds."""
+    starts, limit = matrix.indptr, matrix.shape[0] // getattr(matrix, "blocksize", (1, 1))[1]
+    indices = matrix.indices[: starts[-1]]
+    if (starts[1:] < starts[:-1]).any() or starts[-1] > min(len(indices), len(matrix.data)):
+        raise InputError(f"{name} is damaged: its indptr must rise to the number of entries.")
+    if len(indices) and not 0 <= indices.min() <= indices.max() < limit:
+        raise InputError(
+            f"{name} has indices from {indices.min()} to {indices.max()}, outside 0 to "
+            f"{limit - 1}. Do they count from 1?"
+        )
+
+
 def require_real(array: Any, name: str) -> None:
     kind = np.dtype(array.dtype).kind
     if kind == "c":

@@ -1,5 +1,6 @@
 """A problem in memory, prepared once for all the jobs that a process runs on it."""
 
+import random
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -36,6 +37,8 @@ class Loaded:
             _warm.add(kind)
 
     def solve(self, rule: qterm.Rule, config: dict[str, Any]) -> Solved:
+        np.random.seed(config["seed"] % 2**32)  # for a user's rule that draws its steps
+        random.seed(config["seed"])
         count = config["starts"] if self.problem.starts_differ else 1
 
         def options(A: Any) -> dict[str, Any]:

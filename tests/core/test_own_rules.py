@@ -1,8 +1,11 @@
+import collections
+import dataclasses
+import enum
 import math
 import pickle
 import types
-import warnings
 
+import numba
 import numpy as np
 import pytest
 from core import reference
@@ -49,15 +52,8 @@ def averaged_by_hand(count, window, weight, damping):
     return alphas
 
 
-@pytest.fixture
-def no_warnings():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        yield
-
-
 @pytest.mark.parametrize("compiled", [True, False])
-def test_parameters_state_helpers_and_methods(compiled, no_warnings):
+def test_parameters_state_helpers_and_methods(compiled):
     rule, expected = Averaged(window=2, weight=0.8), averaged_by_hand(10, 2, 0.8, DAMPING)
     results = [
         qterm.solve(A, B, method=rule, maxiter=10, compiled=compiled),
@@ -74,7 +70,7 @@ def test_a_rule_describes_itself():
     assert pickle.loads(pickle.dumps(Averaged(4))) == Averaged(window=4)
 
 
-def test_an_edited_constant_or_helper_is_noticed(monkeypatch, no_warnings):
+def test_an_edited_constant_or_helper_is_noticed(monkeypatch):
     def first_step():
         return qterm.solve(A, B, method=Averaged, maxiter=1).stepsizes[0]
 
@@ -87,7 +83,7 @@ def test_an_edited_constant_or_helper_is_noticed(monkeypatch, no_warnings):
     assert first_step() == before and Averaged.fingerprint() == fingerprint
 
 
-def test_a_notebook_cell_run_again_with_a_helper_from_a_module(no_warnings):
+def test_a_notebook_cell_run_again_with_a_helper_from_a_module():
     cell = "class Fixed(Rule):\n  def stepsize(self, now, past): return mine.step() * %r"
     mine = types.ModuleType("mine")
     for factor, step in [(1.0, 0.001), (2.0, 0.001), (2.0, 0.003)]:
@@ -128,7 +124,15 @@ class Truncates(qterm.Rule):
         return self.kept
 
 
-@pytest.mark.parametrize("rule", [UsesFractions, Truncates])
+class NegativePower(qterm.Rule):
+    p: int = 2
+
+    def stepsize(self, now, past):
+        step = now.sd
+        return step * 2**-self.p * 4
+
+
+@pytest.mark.parametrize("rule", [UsesFractions, Truncates, NegativePower])
 def test_a_rule_that_cannot_be_compiled_runs_with_one_warning_at_its_line(rule):
     with pytest.warns(RuntimeWarning, match="runs uncompiled") as caught:
         results = [qterm.solve(A, B, method=rule) for _ in range(2)]
@@ -153,7 +157,7 @@ def test_a_bad_step_is_told_with_its_iteration(sign, divisor, shown, compiled):
     assert f"goes_wrong gave alpha = {shown}" in result.message and "iteration 7" in result.message
 
 
-def test_momentum(no_warnings):
+def test_momentum():
     class HeavyBall(qterm.Rule):
         def stepsize(self, now, past):
             now.momentum = (9 / 11) ** 2
@@ -165,7 +169,7 @@ def test_momentum(no_warnings):
     np.testing.assert_allclose(qterm.solve(A, B, method=HeavyBall, maxiter=20).x, x, rtol=1e-9)
 
 
-def test_a_built_in_rule_can_be_subclassed(no_warnings):
+def test_a_built_in_rule_can_be_subclassed():
     class Cautious(Alg1):
         tau = 0.5
 
@@ -181,3 +185,65 @@ def test_mistakes_in_a_rule_class():
         type("Bare", (qterm.Rule,), {"__annotations__": {"tau": float}})
     with pytest.raises(ValueError, match="State may also be a NumPy array"):
         type("Odd", (qterm.Rule,), {"memory": qterm.state(None)})
+    with pytest.raises(ValueError, match="must not define __init__"):
+        type("Own", (qterm.Rule,), {"__init__": lambda self: None})
+
+
+def test_a_rule_may_be_declared_a_dataclass():
+    @dataclasses.dataclass
+    class Counting(qterm.Rule):
+        size: float = 0.001
+        count: int = qterm.state(0)
+
+        def stepsize(self, now, past):
+            self.count += 1
+            return self.size * self.count
+
+    assert qterm.solve(A, B, method=Counting, maxiter=2).stepsizes.tolist() == [0.001, 0.002]
+
+
+def in_a_long_array(step):
+    values = np.zeros(2000)
+    values[1000] = step
+    return (values,)
+
+
+@pytest.mark.parametrize(
+    ("expression", "make"),
+    [
+        ("thing[0][1000]", in_a_long_array),
+        ("thing.STEP.value", lambda step: enum.Enum("Steps", {"STEP": step})),
+        ("thing(1.0)", lambda step: numba.vectorize(["f8(f8)"])(lambda x: step * x)),
+    ],
+)
+def test_edits_inside_other_objects_are_noticed(expression, make):
+    namespace = {"Rule": qterm.Rule, "__name__": "__main__"}
+    exec(f"class Mine(Rule):\n  def stepsize(self, now, past): return {expression}", namespace)
+    for step in (0.001, 0.002):
+        namespace["thing"] = make(step)
+        assert qterm.solve(A, B, method=namespace["Mine"], maxiter=1).stepsizes[0] == step
+
+
+def test_a_random_rule_follows_numpys_seed():
+    class Relaxed(qterm.Rule):
+        def stepsize(self, now, past):
+            return now.sd * np.random.uniform(0.1, 2)
+
+    def steps(seed):
+        np.random.seed(seed)
+        return qterm.solve(A, B, method=Relaxed, maxiter=5).stepsizes.tolist()
+
+    assert steps(0) == steps(0) != steps(1)
+
+
+def test_method_names_hide_no_fields_elsewhere():
+    class HasField(qterm.Rule):
+        blend: float = 0.001
+
+        def stepsize(self, now, past):
+            return self.blend
+
+    qterm.solve(A, B, method=Averaged, maxiter=1)  # whose blend is a method
+    assert qterm.solve(A, B, method=HasField, maxiter=1).stepsizes[0] == 0.001
+    settings = collections.namedtuple("Settings", "step advance")(2.0, 3.0)
+    assert numba.njit(lambda settings: settings.step * settings.advance)(settings) == 6

@@ -87,6 +87,15 @@ def test_degenerate_problems_converge(name):
         assert result.converged and result.iterations <= most and result.residual <= 1e-6
 
 
+@pytest.mark.parametrize(("name", "rtol"), [("cbb", 1e-8), ("sl", 1e-12), ("alg1", 1e-13)])
+def test_rounding_errors_in_the_null_space_do_not_hold_up_a_consistent_system(name, rtol):
+    neumann = laplacian(200)
+    neumann[0, 0] = neumann[-1, -1] = 1
+    for seed in range(10):
+        b = np.random.default_rng(seed).standard_normal(200)
+        assert qterm.solve(neumann, b - b.mean(), method=name, rtol=rtol).converged
+
+
 def test_a_false_claim_of_convergence_is_caught_and_mended():
     noise = np.random.default_rng(0)
     calls = []
@@ -233,6 +242,8 @@ def test_asymmetry_of_rounding_size_is_accepted():
         ({"A": np.ones(90)}, "2-D"),
         ({"A": [[1, 2], [3]]}, "not an array"),
         ({"A": np.zeros((0, 0))}, "empty"),
+        ({"A": sp.csr_array((A.data, A.indices + 1, A.indptr), A.shape)}, "count from 1"),
+        ({"M": lambda v: v}, "M must be a matrix or a LinearOperator"),
         ({"rtol": -1}, "rtol"),
         ({"atol": np.nan}, "atol"),
         ({"maxiter": 2.5}, "maxiter"),
