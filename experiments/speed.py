@@ -116,7 +116,7 @@ def compare(problems: dict[str, Any], petsc: Petsc) -> None:
         }
         if petsc.available:
             trials["PETSc cg"] = partial(petsc.trial, A, b, count)
-        best = race(trials, 7)
+        best = race(trials, 9)
         baseline = best.pop("NumPy")
         if not table:
             print(f"{'':14}{'nonzeros':>9}{'iter.':>7}{'NumPy µs':>10}", *(f"{k:>9}" for k in best))

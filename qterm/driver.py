@@ -17,8 +17,8 @@ from qterm.workspace import Workspace
 
 Callback = Callable[[Vector], Any]
 
-# Python sees Ctrl-C only between calls of the compiled loop, so a call lasts about 0.1 s at most.
-_WORK_PER_CALL = 100_000_000
+# Python sees Ctrl-C only between calls of the compiled loop, so a call lasts about 0.2 s at most.
+_WORK_PER_CALL = 200_000_000
 _MOST_ITERATIONS_PER_CALL = 8192
 _FIRST_TRACE_LENGTH = 16384  # pages that are never written cost nothing
 
@@ -78,7 +78,8 @@ class Driver:
             longer[:, :used].view(np.uint8)[...] = self._trace[:, :used].view(np.uint8)
             self._trace = longer
         space, rule = self._space, self._rule.callee
-        with np.errstate(all="ignore"):  # uncompiled rules divide by zero as compiled ones do
+        # Uncompiled rules divide by zero as compiled ones do.
+        with np.errstate(all="ignore"), space.running():
             self._iterate(
                 space.kernel, rule, self._lanes, self._trace, space.steps, space.sums, count
             )

@@ -1,5 +1,6 @@
 """Assembles the kernel that a system and a rule need, and owns its vectors."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numba
@@ -12,7 +13,7 @@ from qterm.kernels.format import one_chunk
 from qterm.kernels.passes import SUMS
 from qterm.kernels.simd import WIDTH, aligned_copy, aligned_zeros, padded
 from qterm.kernels.storage import Storage
-from qterm.kernels.threads import Threaded
+from qterm.kernels.threads import Threaded, helpers_for, share
 from qterm.system import System
 
 
@@ -51,10 +52,17 @@ class Workspace:
         p, w = (self._vector(), self._vector()) if has_momentum else (d, z)
         flags = M is not None, has_momentum, needs_c2
         self.kernel = Descent(product, weights, system.psi, bounds, *flags, x, g, d, z, mz, p, w)
-        if len(bounds) > 2 and (threads := min(numba.get_num_threads(), len(bounds) - 1)) > 1:
-            self.kernel = Threaded(self.kernel, threads)
-        elif system.compilable:
+        if system.compilable:
             self.variant = type(product).__name__
+        if len(bounds) > 2 and (threads := min(numba.get_num_threads(), len(bounds) - 1)) > 1:
+            self.kernel = share(self.kernel, threads)
+            self.variant += "Threaded"
+
+    def running(self) -> AbstractContextManager[None]:
+        """The kernel may advance only inside this."""
+        if isinstance(self.kernel, Threaded):
+            return helpers_for(self.kernel, self.steps, self.sums)
+        return nullcontext()
 
     def _vector(self) -> Vector:
         self._vectors.append(aligned_zeros(padded(self._n) * self._lanes))

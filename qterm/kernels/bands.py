@@ -10,9 +10,21 @@ import numpy as np
 from qterm.arrays import Indices, Vector
 from qterm.jit import compiled, inner, with_methods
 from qterm.kernels.rows import Rows
-from qterm.kernels.simd import WIDTH, aligned_zeros, fma, load, padded, splat, store, with_lane
+from qterm.kernels.simd import (
+    CACHED_VALUES,
+    WIDTH,
+    aligned_zeros,
+    fma,
+    load,
+    padded,
+    prefetch,
+    splat,
+    store,
+    with_lane,
+)
 
 _MOST_BANDS = 16  # each is two streams from memory, and prefetchers follow only so many
+_ROWS_AHEAD = 512
 _MOST_FILL = 1.5  # stored values per entry of the upper triangle
 
 
@@ -25,6 +37,11 @@ class Bands(NamedTuple):
     def multiply(self, v: Vector, z: Vector, lo: int, hi: int) -> None:
         offsets, values = self
         for i in range(lo, hi, WIDTH):
+            if len(values) > CACHED_VALUES:
+                prefetch(z, i + _ROWS_AHEAD)
+                prefetch(v, i + _ROWS_AHEAD + offsets[-1])
+                for k in range(len(offsets)):
+                    prefetch(values, k * len(v) + i + _ROWS_AHEAD)
             upper, lower = load(values, i) * load(v, i), splat(0.0)
             for k in range(1, len(offsets)):
                 offset, at = offsets[k], k * len(v) + i

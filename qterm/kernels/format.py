@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from qterm.arrays import Indices, Vector
-from qterm.kernels.simd import padded
+from qterm.kernels.simd import WIDTH, padded
 
-CHUNK_GRAIN = 256  # chunks begin at multiples of this many rows
+_CHUNK_GRAIN = 256  # chunks begin at multiples of this many rows
 
 
 class Format(Protocol):
@@ -25,7 +25,17 @@ def chunks(work: Indices, count: int) -> Indices:
     apart. The bounds depend on the matrix alone, so results do not depend on the thread count.
     """
     cuts = np.searchsorted(work, np.arange(count) * (work[-1] / count))
-    return np.append(np.unique(cuts // CHUNK_GRAIN * CHUNK_GRAIN), padded(len(work) - 1))
+    return np.append(np.unique(cuts // _CHUNK_GRAIN * _CHUNK_GRAIN), padded(len(work) - 1))
+
+
+def sorted_locally(lengths: Indices, per_slice: int) -> tuple[Indices, Indices]:
+    """An order that puts like lengths in one slice of eight rows, and each slice's first step.
+
+    Sorting only near rows keeps a product local, and never moves a row out of its chunk.
+    """
+    window = _CHUNK_GRAIN // WIDTH * per_slice
+    order = np.argsort(np.arange(len(lengths)) // window << 32 | lengths, kind="stable")
+    return order, np.append(0, np.cumsum(lengths[order[per_slice - 1 :: per_slice]]))
 
 
 def one_chunk(n: int) -> Indices:

@@ -1,4 +1,4 @@
-"""Compressed sparse rows: the source of the other formats, and the one for no structure at all."""
+"""Compressed sparse rows: the source of the other formats, and the last resort."""
 
 from typing import NamedTuple
 

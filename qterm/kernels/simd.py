@@ -18,6 +18,7 @@ from qterm.arrays import Vector
 from qterm.jit import intrinsic
 
 WIDTH = 8
+CACHED_VALUES = 500_000  # beyond this, the hardware's own prefetching falls behind
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.VectorType(ir.DoubleType(), 2)
 _INT = ir.IntType(32)
@@ -56,24 +57,24 @@ def aligned_copy(values: Vector) -> Vector:
     return copy
 
 
-def _element(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def element(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.gep(data, [index], inbounds=True)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    element = _element(context, builder, array_type, array, index)
-    return builder.bitcast(element, _VECTOR.as_pointer())
+    at = element(context, builder, array_type, array, index)
+    return builder.bitcast(at, _VECTOR.as_pointer())
 
 
 def _pair_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     (array_type, places_type), (array, places, first) = signature.args[:2], args[:3]
     addresses = []
     for i in range(WIDTH // 2):
-        at = _element(context, builder, places_type, places, builder.add(first, first.type(i)))
+        at = element(context, builder, places_type, places, builder.add(first, first.type(i)))
         place = builder.zext(builder.load(at), first.type)
-        element = _element(context, builder, array_type, array, place)
-        addresses.append(builder.bitcast(element, _PAIR.as_pointer()))
+        at = element(context, builder, array_type, array, place)
+        addresses.append(builder.bitcast(at, _PAIR.as_pointer()))
     return addresses
 
 
@@ -111,7 +112,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])  # read, keep close, data
+        builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # read, into L2, data
 
     return types.void(array, types.int64), generate
 
@@ -125,6 +126,16 @@ def splat(typing: Any, value: Any) -> Any:
         return _shuffle(builder, one, one, [0] * WIDTH)
 
     return _pack(types.float64), generate
+
+
+@intrinsic
+def lane_of(typing: Any, values: Any, lane: Any) -> Any:
+    """One of the eight."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return types.float64(_pack, types.int64), generate
 
 
 @intrinsic

@@ -14,6 +14,7 @@ from qterm.kernels.format import Format, chunks, one_chunk
 from qterm.kernels.lanes import row_pairs_of
 from qterm.kernels.rows import Rows, rows_of
 from qterm.kernels.simd import aligned_copy
+from qterm.kernels.slices import slices_of
 from qterm.kernels.tiles import tiles_of
 
 # Work is counted in stored entries, and a row's share of the vector passes counts as four.
@@ -90,7 +91,7 @@ def _sparse_format(rows: Rows) -> tuple[Format, Indices]:
     bounds = _chunks(rows.starts, _MOST_TILE_CHUNKS)
     if tiles := tiles_of(rows, bounds):
         return tiles, bounds
-    return rows, _chunks(rows.starts)
+    return slices_of(rows) or rows, _chunks(rows.starts)
 
 
 def _work(entries_before: Indices) -> int:

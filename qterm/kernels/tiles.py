@@ -12,9 +12,10 @@ import numpy as np
 
 from qterm.arrays import Indices, Vector
 from qterm.jit import compiled, inner, with_methods
-from qterm.kernels.format import CHUNK_GRAIN
+from qterm.kernels.format import sorted_locally
 from qterm.kernels.rows import Rows
 from qterm.kernels.simd import (
+    CACHED_VALUES,
     WIDTH,
     add_pairs,
     aligned_zeros,
@@ -27,11 +28,11 @@ from qterm.kernels.simd import (
     swap_pairs,
 )
 
-_AHEAD = 256  # values; the hardware alone falls behind on a matrix that outgrows the cache
-_LEAST_ENTRIES_PER_STEP = 6  # below this, plain rows are as fast and half the size
+_LEAST_ENTRIES_PER_STEP = 13  # a step costs about as much as this many entries of sliced rows
+_STEPS_AHEAD = 128
 
 
-class Slices(NamedTuple):
+class TileSlices(NamedTuple):
     steps: Indices  # slice s takes steps[s] to steps[s + 1]
     rows: Indices  # four per slice: the first row of each pair
     columns: Indices  # four per step: the first column of each tile
@@ -40,8 +41,8 @@ class Slices(NamedTuple):
 
 @with_methods
 class Tiles(NamedTuple):
-    mirrored: Slices
-    crossing: Slices
+    mirrored: TileSlices
+    crossing: TileSlices
 
     @compiled
     def multiply(self, v: Vector, z: Vector, lo: int, hi: int) -> None:
@@ -53,15 +54,19 @@ class Tiles(NamedTuple):
 
 
 @inner
-def _add_product(slices: Slices, v: Vector, z: Vector, lo: int, hi: int, mirror: bool) -> None:
+def _add_product(slices: TileSlices, v: Vector, z: Vector, lo: int, hi: int, mirror: bool) -> None:
     steps, rows, columns, values = slices
     for s in range(lo // WIDTH, hi // WIDTH):
+        if steps[s] == steps[s + 1]:
+            continue
         own = load_pairs(v, rows, 4 * s)
         own_swapped = swap_pairs(own)
         straight = crossed = splat(0.0)
         for step in range(steps[s], steps[s + 1]):
-            prefetch(values, 16 * step + _AHEAD)
-            prefetch(values, 16 * step + _AHEAD + WIDTH)
+            if len(values) > CACHED_VALUES:
+                prefetch(values, 16 * (step + _STEPS_AHEAD))
+                prefetch(values, 16 * (step + _STEPS_AHEAD) + WIDTH)
+                prefetch(columns, 4 * (step + _STEPS_AHEAD))
             main, anti = load(values, 16 * step), load(values, 16 * step + WIDTH)
             other = load_pairs(v, columns, 4 * step)
             straight, crossed = fma(main, other, straight), fma(anti, other, crossed)
@@ -72,7 +77,7 @@ def _add_product(slices: Slices, v: Vector, z: Vector, lo: int, hi: int, mirror:
 
 @compiled
 def _walk(
-    matrix: Rows, bounds: Indices, mirrored: bool, slots: Indices, into: Slices, seen: Indices
+    matrix: Rows, bounds: Indices, mirrored: bool, slots: Indices, into: TileSlices, seen: Indices
 ) -> None:
     """Visit the tiles of one kind. Count them in `slots`, or store them from `slots` on.
 
@@ -98,26 +103,27 @@ def _walk(
                     into.values[at] = matrix.values[p] * (0.5 if i == j else 1.0)
 
 
-def _slices_of(matrix: Rows, bounds: Indices, mirrored: bool, most_steps: float) -> Slices | None:
+def _slices_of(
+    matrix: Rows, bounds: Indices, mirrored: bool, most_steps: float
+) -> TileSlices | None:
     pairs = bounds[-1] // 2
     counts = np.zeros(pairs, np.int64)
     _walk(matrix, bounds, mirrored, counts, _NO_SLICES, np.full((pairs, 2), -1, np.int64))
-    # Sorting only near rows keeps the product local, and never moves a row out of its chunk.
-    order = np.lexsort((counts, np.arange(pairs) // (CHUNK_GRAIN // 2)))
-    lengths = counts[order[3::4]] // 4
-    steps = np.append(0, np.cumsum(lengths))
+    order, steps = sorted_locally(counts // 4, 4)
     if steps[-1] > most_steps:
         return None
     rows = (2 * order).astype(np.uint32)
-    columns = np.repeat(rows.reshape(-1, 4), lengths, axis=0).ravel()  # zero tiles stay at home
-    slices = Slices(steps, rows, columns, aligned_zeros(16 * steps[-1]))
+    columns = np.repeat(
+        rows.reshape(-1, 4), np.diff(steps), axis=0
+    ).ravel()  # zero tiles stay at home
+    slices = TileSlices(steps, rows, columns, aligned_zeros(16 * steps[-1]))
     slots = np.empty(pairs, np.int64)
     slots[order] = (4 * steps[:-1, None] + np.arange(4)).ravel()
     _walk(matrix, bounds, mirrored, slots, slices, np.full((pairs, 2), -1, np.int64))
     return slices
 
 
-_NO_SLICES = Slices(
+_NO_SLICES = TileSlices(
     np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0)
 )
 

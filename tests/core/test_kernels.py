@@ -13,6 +13,7 @@ from qterm.kernels.bands import bands_of
 from qterm.kernels.format import chunks
 from qterm.kernels.lanes import row_pairs_of
 from qterm.kernels.simd import WIDTH, padded
+from qterm.kernels.slices import slices_of
 from qterm.kernels.tiles import tiles_of
 
 
@@ -55,6 +56,7 @@ def test_formats_match_scipy(A, count):
     bounds = chunks(np.arange(A.shape[0] + 1), count)
     assert_multiplies(rows, A, bounds)
     assert_multiplies(tiles_of(rows, bounds, force=True), A, bounds)
+    assert_multiplies(slices_of(rows, force=True), A, bounds)
     assert_multiplies(row_pairs_of(rows), A, bounds, WIDTH)
 
 
@@ -85,7 +87,7 @@ LARGE = {
     "Diagonal": lambda: sp.diags_array(np.linspace(1, 100, 300_001)).tocsr(),
     "Bands": lambda: sp.kronsum(laplacian(401), laplacian(431), "csr"),
     "Tiles": lambda: mesh(8001, unknowns=6),
-    "Rows": lambda: scattered(150_001),
+    "Slices": lambda: scattered(150_001),
 }
 
 
@@ -100,7 +102,9 @@ def test_large_matrices_give_the_same_bits_on_any_number_of_threads(name):
     for threads in (1, numba.config.NUMBA_NUM_THREADS):
         numba.set_num_threads(threads)
         results.append(qterm.solve(prepared, b, **options))
-    np.testing.assert_array_equal(results[0].x, results[1].x)
+    results.append(qterm.solve(prepared, b, compiled=False, callback=len, **options))
+    for result in results[1:]:
+        np.testing.assert_array_equal(result.x, results[0].x)
     np.testing.assert_allclose(
         results[0].x, sp.linalg.cg(A, b, M=options["M"], maxiter=8, rtol=1e-6)[0], atol=1e-8
     )
