@@ -16,7 +16,8 @@ from qterm.lab.pools import open_pool
 from qterm.lab.settings import Command
 from qterm.lab.store import Entry, Writer, layout, open_store
 from qterm.lab.summary import Line, say_next_steps, say_summary
-from qterm.problems import MatrixUnavailable, check_output, write_vector
+from qterm.problems import MatrixUnavailable
+from qterm.problems.output import check_output, write_vector
 
 
 @dataclass

@@ -9,8 +9,9 @@ from problems.samples import BOEING, CSV, MARKET, RHS, F, K, encoded, mat, mat73
 from scipy import sparse
 
 from qterm.errors import InputError
-from qterm.problems import check_output, load_matrix, write_vector
+from qterm.problems import load_matrix
 from qterm.problems.index import PAPER
+from qterm.problems.output import check_output, write_vector
 from qterm.problems.specs import File
 
 GUESS = np.array([1.0, 2.0, 3.0])
