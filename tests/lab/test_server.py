@@ -1,7 +1,9 @@
 """A real `mlflow server` on loopback."""
 
 import socket
+import threading
 from contextlib import ExitStack
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 from lab.support import (
     GATED,
@@ -70,6 +72,17 @@ def test_a_server_that_goes_down_loses_nothing_and_no_password_leaks(
         path.read_bytes() for root in (home, folder) for path in root.rglob("*") if path.is_file()
     ]
     assert PASSWORD.encode() not in b"".join([kept, *stored])
+
+
+def test_another_kind_of_server_is_named_without_its_web_page(qterm_):
+    with HTTPServer(("127.0.0.1", 0), SimpleHTTPRequestHandler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            ran = qterm_(f"tracking.uri=http://127.0.0.1:{server.server_port}", status=2)
+        finally:
+            server.shutdown()
+    assert "may be no MLflow server" in ran.err
+    assert "<html" not in ran.err
 
 
 def test_a_server_that_never_answers_is_given_up_before_any_solving(qterm_, folder):

@@ -73,7 +73,9 @@ class ClientBackend:
         except InputError:
             raise
         except Exception as error:  # each kind of store and artifact repository has its own
-            message = redact(f"Cannot use the store {self._uri} : {error}")
+            reason, is_page, _ = str(error).partition(" Response body: '<")
+            hint = " It sent a web page, so it may be no MLflow server." if is_page else ""
+            message = redact(f"Cannot use the store {self._uri} : {reason}{hint}")
             raise StoreUnavailable(message[:600]) from None
 
     def experiment(self, name: str) -> str:
