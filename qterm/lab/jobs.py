@@ -12,16 +12,19 @@ from typing import Any
 import qterm
 from qterm.errors import InputError
 from qterm.lab.loaded import Loaded, ProblemCache
-from qterm.lab.rule_files import RuleFile, read_rule_file
+from qterm.lab.rule_files import RuleFile, explain, read_rule_file
 from qterm.lab.settings import Solving, keys_of
 from qterm.lab.store.layout import flatten
 from qterm.methods import METHODS
 from qterm.problems import MatrixUnavailable
+from qterm.problems.formats.base import check_bytes
+from qterm.problems.problem import Problem, SpectrumProblem
 from qterm.problems.specs import KINDS, Spec
 from qterm.version import __version__
 
 Config = dict[str, Any]
 _NOT_PARAMETERS = ("name", "file", "search")
+_BYTES_PER_START, _BYTES_PER_ROW = 4000, 32  # at the least: a short curve, and x*, b, x0 and x
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +55,13 @@ def _rule(method: Mapping[str, Any], rule_file: RuleFile | None) -> qterm.Rule:
     parameters = {key: value for key, value in method.items() if key not in _NOT_PARAMETERS}
     if unknown := set(parameters) - set(rule.defaults()):
         raise InputError(f"method.{unknown.pop()} is no key of {name}.")
-    return rule(**parameters)
+    try:
+        return rule(**parameters)
+    except Exception as error:  # a user's check() may raise anything
+        if isinstance(error, InputError) or not rule_file:
+            raise
+        where = explain(error, rule_file.sources[0].path)
+        raise InputError(f"Cannot set up {name} in {where}") from None
 
 
 def _spec(problem: Mapping[str, Any]) -> Spec:
@@ -126,12 +135,20 @@ def _code_digest(name: str, rule_file: RuleFile | None) -> str:
     return _solver_digest() + METHODS[name].fingerprint()
 
 
+def _start_bytes(problem: Problem) -> int:
+    if not problem.starts_differ:  # one is solved, however many were asked for
+        return 0
+    rows = problem.n if isinstance(problem, SpectrumProblem) else problem.matrix.shape[0]
+    return _BYTES_PER_START + _BYTES_PER_ROW * rows
+
+
 class Planner:
     """Makes jobs from checked configs. It reads each problem once, and keeps what fits."""
 
     def __init__(self) -> None:
         self.problems = ProblemCache()
         self._fingerprints: dict[str, str | MatrixUnavailable] = {}
+        self._start_bytes: dict[str, int] = {}  # by fingerprint
         self._tried: set[tuple] = set()
 
     def job(self, config: Config, named_by: Sequence[str] = ()) -> Job:
@@ -142,8 +159,14 @@ class Planner:
         content = json.dumps([config, problem, code, __version__], sort_keys=True, default=str)
         name = " ".join([method["name"], config["problem"]["name"], *describe(config, named_by)])
         job = Job(config, hashlib.sha256(content.encode()).hexdigest(), problem, rule_file, name)
+        self.check_starts(job, "starts", config["starts"])
         self._try(job)
         return job
+
+    def check_starts(self, job: Job, key: str, starts: int) -> None:
+        """A job holds all its starts at once, and too many would use up the memory by degrees."""
+        size = starts * self._start_bytes[job.problem]
+        check_bytes(size, f"{key}={starts} on {job.config['problem']['name']}")
 
     def _fingerprint(self, problem: Config) -> str:
         key = json.dumps(problem, sort_keys=True)
@@ -158,6 +181,7 @@ class Planner:
                 except InputError as error:
                     raise InputError(f"{problem['name']}: {error}") from None
                 self._fingerprints[key] = self.problems.add(loaded).problem.fingerprint
+                self._start_bytes[loaded.problem.fingerprint] = _start_bytes(loaded.problem)
         if isinstance(found := self._fingerprints[key], MatrixUnavailable):
             raise found.with_traceback(None)
         return found

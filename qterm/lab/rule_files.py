@@ -127,8 +127,13 @@ def _read(path: Path) -> tuple[Source, ...]:
     module = f"qterm_rule_{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"
     try:
         return _run((_source(module, path),), path.parent)
-    except Exception as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
-        line = f", line {frames[-1].lineno}" if frames else ""
-        reason = "".join(traceback.format_exception_only(error)).rstrip()
-        raise InputError(f"Cannot load {path}{line}:\n{reason}") from None
+    except (Exception, SystemExit) as error:
+        raise InputError(f"Cannot load {explain(error, str(path))}") from None
+
+
+def explain(error: BaseException, path: str) -> str:
+    """The file, the line of it that raised, and the error."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+    line = f", line {frames[-1].lineno}" if frames else ""
+    reason = "".join(traceback.format_exception_only(error)).rstrip()
+    return f"{path}{line}:\n{error if isinstance(error, InputError) else reason}"

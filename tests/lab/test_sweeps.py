@@ -130,6 +130,16 @@ def test_what_cannot_be_solved_stops_a_sweep_before_any_solving(qterm_, folder):
     assert runs(folder) == runs(folder, "sweep") == []
 
 
+def test_more_starts_than_the_memory_limit_allows_are_refused(qterm_, folder, monkeypatch):
+    monkeypatch.setenv("QTERM_MAX_GB", "0.001")
+    write_system(folder)
+    assert "starts=100 on set1 needs" in qterm_("starts=1,100", status=2).err
+    assert "starts=1000 on K needs" in qterm_("problem.path=K.mtx starts=1000", status=2).err
+    assert "validation_starts=100 on" in qterm_("tune=tpe tune.validation_starts=100", status=2).err
+    assert runs(folder) == []
+    qterm_("problem.path=K.mtx problem.rhs=f.txt starts=1000")  # only one is solved
+
+
 def test_not_converging_is_said_and_is_no_failure(qterm_):
     for _ in ("run", "reused"):
         assert "max_iter in 1 job" in qterm_(f"max_iter=3 {SMALL}").out

@@ -107,6 +107,7 @@ def _plan(
     first, rule = jobs[0].config, jobs[0].rule()
     for job in jobs:
         _check_member(planner, job, first["method"])
+        planner.check_starts(job, "tune.validation_starts", tuning.validation_starts)
     default = {key: first["method"][key] for key in space}
     points = listed_points(space, default, tuning) if space else [default]
     apart = " ".join(describe(first, named_by))
