@@ -1,6 +1,5 @@
 """`qterm figure1`: the paper's Figure 1, in which α̃ tends to 1/λ_n under MG and Dai–Yang."""
 
-import argparse
 from pathlib import Path
 
 import matplotlib
@@ -12,10 +11,19 @@ from scipy.sparse import diags_array
 import qterm
 from qterm.arrays import Vector
 from qterm.errors import InputError
+from qterm.lab.options import Options, whole_number
 from qterm.lab.report import style
 from qterm.lab.report.comparison import Method
 from qterm.methods import MG, DaiYang
+from qterm.problems.formats.base import check_bytes
 from qterm.problems.spectra import spectrum
+
+SETTINGS = {
+    "output": ("FOLDER", "where to write (default: reports)"),
+    "n": ("N", "the size, which is also λ_n (default: 1000)"),
+    "iterations": ("N", "how many to draw (default: 100)"),
+    "seed": ("N", "of the random spectrum (default: 0)"),
+}
 
 
 def gradients(
@@ -65,25 +73,16 @@ def draw(n: int, iterations: int, seed: int) -> Figure:
 
 
 def main(argv: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        "qterm figure1",
-        description="Draw the paper's Figure 1 as PDF and PNG.",
-        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
-    )
-    parser.add_argument("--output", type=Path, default=Path("reports"), help="the folder")
-    parser.add_argument("--n", type=int, default=1000, help="the size, which is also λ_n")
-    parser.add_argument("--iterations", type=int, default=100, help="how many to draw")
-    parser.add_argument("--seed", type=int, default=0, help="of the random spectrum")
-    # key=value is how every other command takes its settings.
-    options = parser.parse_args([f"--{a}" if "=" in a and a[0] != "-" else a for a in argv])
-    for key, least in (("n", 3), ("iterations", 1), ("seed", 0)):
-        if getattr(options, key) < least:
-            raise InputError(f"{key} must be at least {least}, not {getattr(options, key)}.")
+    options = Options("figure1", "Draw the paper's Figure 1 as PDF and PNG.", SETTINGS).read(argv)
+    n = whole_number("n", options["n"] or "1000", 3)
+    iterations = whole_number("iterations", options["iterations"] or "100", 1)
+    seed = whole_number("seed", options["seed"] or "0", 0)
+    check_bytes(24 * n * (iterations + 1), f"Keeping {iterations:,} gradients of size {n:,}")
 
     with matplotlib.rc_context(style.RC):
-        figure = draw(options.n, options.iterations, options.seed)
+        figure = draw(n, iterations, seed)
         for name in ("figure1.pdf", "figure1.png"):
-            path = options.output.expanduser() / name
+            path = Path(options["output"] or "reports").expanduser() / name
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 figure.savefig(path)

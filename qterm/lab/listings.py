@@ -1,15 +1,14 @@
 """`qterm methods` and `qterm matrices`."""
 
-import argparse
-
 from qterm.lab.console import count, say, say_table
+from qterm.lab.options import Options
 from qterm.methods import METHODS
 from qterm.problems import collection
 
 
 def methods(argv: list[str]) -> int:
     description = "List every method with its parameters, their defaults and its source."
-    argparse.ArgumentParser(prog="qterm methods", description=description).parse_args(argv)
+    Options("methods", description).read(argv)
     for name, rule in METHODS.items():
         defaults = [
             f"{key}={str(value).lower() if isinstance(value, bool) else value}"
@@ -22,18 +21,16 @@ def methods(argv: list[str]) -> int:
 
 
 def matrices(argv: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        prog="qterm matrices",
-        description="List the SuiteSparse collection's positive definite matrices by size.",
-    )
+    description = "List the SuiteSparse collection's positive definite matrices by size."
+    parser = Options("matrices", description)
     parser.add_argument("text", nargs="?", default="", help="only names or kinds with this in them")
     parser.add_argument("--cached", action="store_true", help="only those on this machine")
-    options = parser.parse_args(argv)
+    options = parser.read(argv)
     rows = [
         [f"{m.group}/{m.name}", m.kind, f"{m.n:,}", f"{m.nnz:,}", "yes" if m.cached else ""]
         for m in collection.listing()
-        if options.text.lower() in f"{m.group}/{m.name} {m.kind}".lower()
-        and (m.cached or not options.cached)
+        if options["text"].lower() in f"{m.group}/{m.name} {m.kind}".lower()
+        and (m.cached or not options["cached"])
     ]
     say_table(["matrix", "kind", "n", "nonzeros", "cached"], rows, left=2)
     say(f"\n{count(len(rows), 'row')}. Solve one with: qterm problem.name=NAME")

@@ -21,6 +21,10 @@ class Solving:
     def __post_init__(self) -> None:
         if not 0 < self.tol < math.inf:
             raise InputError(f"tol must be positive and finite, not {self.tol}.")
+        if self.tol >= 1:  # most likely a lost minus sign
+            raise InputError(
+                f"tol must be below 1, as in tol=1e-6. Every start meets {self.tol:g} with no step."
+            )
         _check_at_least("max_iter", self.max_iter, 0)
         _check_at_least("starts", self.starts, 1)
         _check_at_least("seed", self.seed, 0)

@@ -1,6 +1,5 @@
 """`qterm ui`: the MLflow UI on a store."""
 
-import argparse
 import os
 import socket
 from contextlib import suppress
@@ -8,35 +7,26 @@ from pathlib import Path
 
 from qterm.errors import InputError
 from qterm.lab.console import note, say
+from qterm.lab.options import STORE, Options, whole_number
 from qterm.lab.store import open_store
 from qterm.lab.store.reader import locate
 from qterm.lab.store.server import HOST, serving, upgrade
 
+SETTINGS = {"tracking.uri": STORE, "port": ("PORT", "default: the first free port from 5000")}
+
 
 def _free_port(wanted: int | None) -> int:
     for port in range(5000, 5100) if wanted is None else [wanted]:
-        with suppress(OSError, OverflowError), socket.create_server((HOST, port)) as taken:
+        with suppress(OSError), socket.create_server((HOST, port)) as taken:
             return taken.getsockname()[1]
     raise InputError(f"Port {wanted or 5000} is not free. Choose another with port=PORT.")
 
 
 def main(argv: list[str]) -> int:
-    parser = argparse.ArgumentParser(
-        prog="qterm ui",
-        usage="%(prog)s [tracking.uri=URI] [port=PORT]",
-        description="Start the MLflow UI, for this machine only.",
-    )
-    parser.add_argument(
-        "--tracking.uri",
-        dest="uri",
-        help="the store (default: MLFLOW_TRACKING_URI, else mlflow.db)",
-    )
-    parser.add_argument("--port", type=int, help="default: the first free port from 5000")
-    options = parser.parse_args(
-        [f"--{w}" if w.startswith(("tracking.uri=", "port=")) else w for w in argv]
-    )
-    location = locate(options.uri)
-    with open_store(options.uri) as store:
+    options = Options("ui", "Start the MLflow UI, for this machine only.", SETTINGS).read(argv)
+    wanted = whole_number("port", options["port"], 0, 65535) if options["port"] else None
+    location = locate(options["tracking.uri"])
+    with open_store(options["tracking.uri"]) as store:
         latest = next(store.parents(("sweep", "study")), None)
     # An experiment's first page has no runs on it.
     page = (
@@ -51,7 +41,7 @@ def main(argv: list[str]) -> int:
         if not os.access(location.parent, os.W_OK):
             raise InputError(f"The UI must write to {location.parent}. Copy the folder first.")
         upgrade(location)
-    port = _free_port(options.port)
+    port = _free_port(wanted)
     note(f"Starting the MLflow UI on {store.name} ...")
     with suppress(KeyboardInterrupt), serving(location, port) as server:
         say(f"Open http://{HOST}:{port}{page}\nCtrl-C stops it.")

@@ -87,6 +87,8 @@ def test_the_league_has_every_practical_method():
         ("experiment=league problem=set4", {"set4"}),
         ("experiment=league 'problem.path=K (1).mtx'", {"K (1)"}),
         ("problem=set1,suitesparse problem.name=ex15", {"set1", "ex15"}),
+        ("problem=poisson,suitesparse problem.name=ex15", {"poisson", "ex15"}),
+        ("problem=file,suitesparse problem.path=K.mtx problem.name=ex15", {"K", "ex15"}),
     ],
 )
 def test_naming_problems_narrows_a_sweep(arguments, names):
@@ -102,6 +104,29 @@ def test_a_parameter_goes_to_the_methods_that_have_it(qterm_):
 
 def test_whole_numbers_may_have_an_exponent():
     assert values("problem.n=1e3,2e4", "problem", "n") == [1000, 20000]
+
+
+def test_a_comma_in_a_path_does_not_split_it(folder):
+    (folder / "a, é").mkdir()
+    (folder / "a, é" / "r.py").write_text("import qterm\nclass Own(qterm.methods.SL): pass")
+    (folder / "K,1.mtx").touch()
+    assert values("'method=bb1,a, é/r.py:Own'", "method", "name") == ["bb1", "own"]
+    assert values("problem.path=K,1.mtx,L.mtx", "problem", "path") == ["K,1.mtx", "L.mtx"]
+    assert [c["output"] for c in configs("'output=a, é/x,1.npy,y.txt'")] == [
+        "a, é/x,1.npy",
+        "y.txt",
+    ]
+    command = read_command(["tune=tpe", "tune.folder=é,[1]", "tracking.uri=a,b/m.db"], "")
+    assert (command.tune["folder"], command.running.tracking.uri) == ("é,[1]", "a,b/m.db")
+
+
+@pytest.mark.parametrize("arguments", ["help ui", "--help ui", "ui --help"])
+def test_a_commands_help_shows_its_settings_as_they_are_typed(qterm_, capsys, arguments):
+    with pytest.raises(SystemExit):
+        qterm_(arguments)
+    shown = capsys.readouterr().out
+    assert "port=PORT" in shown
+    assert "--port" not in shown
 
 
 def test_a_users_own_config_folder(folder):
@@ -138,6 +163,25 @@ def test_a_users_own_config_folder(folder):
         ("method.r=0", "r must be"),
         ("problem.kappa=1e4,0.5", "problem.kappa must be"),
         ("tol=1e-6,0", "tol must be positive"),
+        ("tol=1e6", "tol must be below 1"),
+        ("seed=range(1000000000)", "over seed has more than 1,000,000 jobs"),
+        ("seed=range(2000) starts=range(1,2000)", "over seed, starts has more than"),
+        ("method=alg1, bb1", "Cannot read 'bb1'. A setting is key=value"),
+        ("method = alg1", "no spaces"),
+        ("-m report", "comes first"),
+        ("method=ALG1", "Did you mean alg1?"),
+        ("problem.kapa=10 problem=set2", "no key of set2. Did you mean problem.kappa?"),
+        ("problem.rhs=f.txt", "no key of set1. It goes with problem=suitesparse or file."),
+        ("problem=poisson problem.kappa=10", "It goes with problem=set1 to set5."),
+        ("experiment=mine", "add --config-dir conf"),
+        ("hydra/launcher=ray", "need their plugin"),
+        ("ui port=abc", "port must be a whole number"),
+        ("ui port=99999", "port must be from 0 to 65535"),
+        ("ui prot=1", "does not take 'prot=1'. Its settings are tracking.uri=URI, port=PORT"),
+        ("figure1 size=3", "does not take 'size=3'"),
+        ("figure1 n=1e9", "QTERM_MAX_GB"),
+        ("methods alg1", "does not take 'alg1'"),
+        ("report --sweep", "See qterm report --help"),
         ("tol=nan", "tol must be positive"),
         ("starts=0", "starts must be at least 1"),
         ("seed=-1", "seed must be at least 0"),

@@ -55,6 +55,9 @@ def test_a_rule_file_is_swept_beside_built_in_methods(qterm_, rules):
         ("x = 1", "two.py", "no subclass of qterm.Rule"),
         ("x = 1\ny = z", "two.py", "line 2:\nNameError"),
         ("def f(:", "two.py", "SyntaxError"),
+        ("raise SystemExit(3)", "two.py", "line 1:\nSystemExit"),
+        (RULES.replace("float = 1.0", "float"), "two.py", "line 6:\nMine.tau needs a default"),
+        (RULES.replace("pass", "def check(self): self.tua"), "two.py:Other", "12:\nAttributeError"),
     ],
 )
 def test_a_faulty_rule_file_is_explained(qterm_, rules, text, method, words):
@@ -62,6 +65,14 @@ def test_a_faulty_rule_file_is_explained(qterm_, rules, text, method, words):
     ran = qterm_(f"'method=my rules/{method}'", status=2)
     assert words in ran.err
     assert "Traceback" not in ran.err
+
+
+def test_a_file_that_may_not_be_read_is_named(qterm_, rules, monkeypatch):
+    def refuse(path):
+        raise PermissionError(13, "Permission denied", str(path))
+
+    monkeypatch.setattr("pathlib.Path.read_bytes", refuse)  # no mode keeps root out
+    assert "two.py: Permission denied." in qterm_("'method=my rules/two.py'", status=2).err
 
 
 def test_the_tutorial_leads_from_an_empty_file_to_a_latex_table(qterm_, folder):

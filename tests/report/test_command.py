@@ -35,6 +35,18 @@ def test_report_agrees_with_mlflow_and_finds_an_earlier_sweep(qterm_, folder):
     assert "holds no sweep" in qterm_(f"report sweep=zzz {uri}", status=2).err
 
 
+def test_stopped_commands_say_what_is_kept_and_what_is_lacking(qterm_, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("qterm.lab.sweep.report_trouble", interrupt)
+        patch.setattr("qterm.lab.report.command._list", interrupt)
+        assert "jobs are kept" in qterm_("seed=0,1,2 problem.n=10 workers=1", status=130).err
+        assert qterm_("report --list", status=130).err == "Stopped.\n"
+    assert "lacks 2 jobs that did not finish" in qterm_("report").err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [("", "There is no store"), ("basline=cr", "baseline=METHOD"), ("plots=3", "plots=all")],

@@ -1,9 +1,11 @@
 """Turns the user's overrides into one list of overrides for each job."""
 
 import difflib
+import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
+from itertools import islice
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.config_loader import ConfigLoader
@@ -15,11 +17,14 @@ from qterm.errors import InputError
 from qterm.lab.config.saved import names_a_saved_method, register_saved_method
 from qterm.lab.config.schema import register_rule
 from qterm.lab.rule_files import names_a_file
+from qterm.problems.output import SUFFIXES
 from qterm.problems.spectra import SETS
 
 _CHOOSE_PROBLEMS = {"problem", "problem.name", "problem.path"}
-_PATHS = ("problem.path", "problem.rhs", "problem.x0", "output", "tracking.uri", "method")
-_TEXTS = (*_PATHS, "problem.name", "problem.variable", "tracking.experiment", "method.psi")
+_INPUTS = ("problem.path", "problem.rhs", "problem.x0", "method")
+_TEXTS = (*_INPUTS, "output", "problem.name", "problem.variable", "method.psi")
+_SINGLE_TEXTS = ("tracking.uri", "tune.folder")  # never lists, so a comma is part of the path
+_MOST_JOBS = 1_000_000  # their configs alone take gigabytes
 
 
 @cache
@@ -40,10 +45,13 @@ def quote(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def suggest(word: str, known: Iterable[str], plural: str) -> str:
+def suggest(word: str, known: Iterable[str], plural: str, prefix: str = "") -> str:
+    """A `prefix` that all the words share is left out of the comparison."""
     known = list(known)
-    if close := difflib.get_close_matches(word.lower(), known, n=3):
-        return f"Did you mean {' or '.join(close)}?"
+    rests = {name.removeprefix(prefix): name for name in known}
+    word = word.removeprefix(prefix).lower()
+    if close := [word] if word in rests else difflib.get_close_matches(word, rests, n=3):
+        return f"Did you mean {' or '.join(rests[rest] for rest in close)}?"
     return f"The {plural} are {', '.join(known)}."
 
 
@@ -51,18 +59,49 @@ def tidy(override: str) -> str:
     """Quote the paths and names that Hydra's grammar would refuse, such as `K (1).mtx`."""
     if override.startswith(("+experiment=", "+tune=")):  # as other Hydra programs want them
         override = override[1:]
-    key, _, value = override.partition("=")
-    if key in _PATHS and "," in value and os.path.exists(value):
+    key, equals, value = override.partition("=")
+    if not (key and (equals or key.startswith("~"))):
+        raise InputError(
+            f"Cannot read '{override}'. A setting is key=value, as in method=alg1,bb1, with no "
+            "spaces unless it is quoted. A command, such as report, comes first."
+        )
+    is_bare = not value.startswith(("'", '"', "glob(", "choice(", "range("))
+    if key in _SINGLE_TEXTS and is_bare and value != "null":
         return f"{key}={quote(value)}"
+    values = value.split(",")
+    if is_bare and key in (*_INPUTS, "output"):
+        paths = _paths(values, _is_output if key == "output" else _is_input)
+        if paths != values:
+            return f"{key}={','.join(map(quote, paths))}"
     try:
         parse(override)
     except HydraException as error:
-        if key not in _TEXTS or value.startswith(("glob(", "choice(", "range(")):
+        is_text = key in (*_TEXTS, *_SINGLE_TEXTS, "tracking.experiment")
+        if not is_text or value.startswith(("glob(", "choice(", "range(")):
             reason = str(error).splitlines()[0].partition(" expecting")[0]
             raise InputError(f"Cannot read '{override}' as key=value: {reason}.") from None
-        values = [value] if key == "tracking.uri" else value.split(",")
         return f"{key}={','.join(map(quote, values))}"
     return override
+
+
+def _is_input(text: str) -> bool:
+    """Whether it names a file, alone or as FILE:NAME."""
+    return any(os.path.isfile(os.path.expanduser(t)) for t in (text, text.rpartition(":")[0]))
+
+
+def _is_output(text: str) -> bool:
+    return text.lower().endswith(SUFFIXES)
+
+
+def _paths(pieces: list[str], is_path: Callable[[str], bool]) -> list[str]:
+    """The items of a list, where a comma that belongs to a path does not split it."""
+    paths = []
+    while pieces:
+        lengths = (n for n in range(1, len(pieces) + 1) if is_path(",".join(pieces[:n])))
+        length = next(lengths, 1)
+        paths.append(",".join(pieces[:length]))
+        pieces = pieces[length:]
+    return paths
 
 
 def split(
@@ -80,13 +119,27 @@ def split(
                 f"'{override.input_line}' is no list. Use a,b,c or range(a,b,step). To search an "
                 "interval, use tune=tpe method.search.tau.low=0.1 method.search.tau.high=0.9."
             )
+    _check_count(overrides)
     [jobs] = BasicSweeper.split_arguments(overrides, None)
     if not jobs:
         raise InputError("The sweep has no jobs: a range or a glob in it is empty.")
     if any("problem=suitesparse" in job for job in jobs):  # the names are for these jobs alone
-        sets = {f"problem={name}" for name in SETS}
-        jobs = [[o for o in j if key_of(o) != "problem.name" or sets.isdisjoint(j)] for j in jobs]
+        jobs = [
+            [o for o in job if key_of(o) != "problem.name" or "problem=suitesparse" in job]
+            for job in jobs
+        ]
     return [complete(job) for job in jobs], {key_of(override) for override in preset} - typed
+
+
+def _check_count(overrides: Sequence[Override]) -> None:
+    """Counts the combinations without making them."""
+    lengths = {}
+    for override in overrides:  # the last one of a key holds
+        values = override.sweep_iterator() if override.is_sweep_override() else [None]
+        lengths[override.get_key_element()] = sum(1 for _ in islice(values, _MOST_JOBS + 1))
+    if math.prod(lengths.values()) > _MOST_JOBS:
+        swept = ", ".join(key for key, length in lengths.items() if length > 1)
+        raise InputError(f"The sweep over {swept} has more than {_MOST_JOBS:,} jobs. Narrow it.")
 
 
 def _method(override: str) -> str:

@@ -22,7 +22,9 @@ from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseExceptio
 from qterm.errors import InputError
 from qterm.lab.config.arguments import key_of, parse, suggest
 from qterm.lab.console import note
+from qterm.lab.settings import keys_of
 from qterm.lab.store.layout import flatten
+from qterm.problems.specs import KINDS
 
 _OPTIONAL_IN = ("method", "problem")  # the groups whose options differ in their keys
 
@@ -70,6 +72,8 @@ class Expansion:
         hint = {
             "method": " For a rule of your own, give its file: method=my_rule.py.",
             "problem": f" For a matrix, use problem.name={choice} or problem.path={choice}.",
+            "experiment": " For one of your own in conf/experiment/, add --config-dir conf.",
+            "hydra/launcher": " Others need their plugin, such as hydra-joblib-launcher.",
         }
         options = suggest(choice, self._files.get_group_options(group), "choices")
         raise InputError(f"There is no {group} '{choice}'. {options}{hint.get(group, '')}")
@@ -103,7 +107,8 @@ class Expansion:
         if parts[0] in node.keys():  # noqa: SIM118 (`in node` is false for a missing value)
             self._used.add(key)
             return True
-        option = node.get("name") if group == "method" else node.get("kind")
+        by_name = group == "method" or node.get("kind") == "spectrum"
+        option = node.get("name" if by_name else "kind")
         self._lacking[key].setdefault(str(option), list(map(str, node)))
         return False
 
@@ -119,7 +124,10 @@ class Expansion:
             known = {
                 f"{group}.{k}": 0 for keys in options.values() for k in keys if k not in hidden
             }
-            hint = suggest(key, known, "keys") if known else "It has no parameters."
+            hint = suggest(key, known, "keys", f"{group}.") if known else "It has no parameters."
+            if owners := [n for n, spec in KINDS.items() if key in _problem_keys(spec)]:
+                kinds = ["set1 to set5" if name == "spectrum" else name for name in owners]
+                hint = f"It goes with problem={' or '.join(kinds)}."
             raise InputError(f"{key} is no key of {names}. {hint}")
 
     def _resolve(self, base: DictConfig, groups: Sequence[str], values: list[str]) -> dict:
@@ -143,6 +151,10 @@ def as_plain(config: DictConfig) -> dict[str, Any]:
         key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         for key, value in values.items()
     }
+
+
+def _problem_keys(spec: type) -> list[str]:
+    return [f"problem.{key}" for key in keys_of(spec)]
 
 
 def _is_plain(override: str) -> bool:

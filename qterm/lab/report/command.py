@@ -1,6 +1,5 @@
 """The `qterm report` command."""
 
-import argparse
 from collections.abc import Callable
 from datetime import datetime
 from functools import partial
@@ -9,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from qterm.errors import InputError
-from qterm.lab.console import note, say, say_table
+from qterm.lab.console import count, note, say, say_table
+from qterm.lab.options import STORE, Options
 from qterm.lab.store import Row, Store, layout, open_store
 
 KINDS = ("sweep", "study")
@@ -19,7 +19,7 @@ SETTINGS = {
     "baseline": ("METHOD", "the method of the paired ratios, such as bb1 or alg1,tau=0.1"),
     "output": ("FOLDER", "where to write (default: a folder under reports/)"),
     "plots": ("all", "draw every problem of a big sweep, and not only some"),
-    "tracking.uri": ("URI", "the store (default: MLFLOW_TRACKING_URI, else mlflow.db)"),
+    "tracking.uri": STORE,
 }
 
 
@@ -34,35 +34,17 @@ def main(argv: list[str]) -> int:
 
 
 def _parse(argv: list[str]) -> dict[str, str]:
-    settings = (f"  {f'{key}={value}':<19} {text}" for key, (value, text) in SETTINGS.items())
-    parser = argparse.ArgumentParser(
-        prog="qterm report",
-        usage="%(prog)s [--list] [KEY=VALUE ...]",
-        description="Write the tables and plots of a sweep or a study: one HTML page that works\n"
+    parser = Options(
+        "report",
+        "Write the tables and plots of a sweep or a study: one HTML page that works\n"
         "offline, and the same content as LaTeX, Markdown, CSV, PDF and PNG files.",
-        epilog="settings:\n" + "\n".join(settings),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        SETTINGS,
     )
     parser.add_argument("--list", action="store_true", help="list the store's sweeps, newest first")
-    for key in SETTINGS:
-        parser.add_argument(f"--{key}", help=argparse.SUPPRESS)
-    known, rest = parser.parse_known_args([_as_option(word) for word in argv])
-    options = vars(known)
-    if rest:
-        keys = ", ".join(f"{key}={value}" for key, (value, _) in SETTINGS.items())
-        raise InputError(f"qterm report does not take {rest[0]!r}. It takes --list, {keys}.")
+    options = parser.read(argv)
     if options["plots"] not in (None, "all"):
         raise InputError(f"plots={options['plots']} is not known. Give plots=all, or leave it out.")
     return options
-
-
-def _as_option(word: str) -> str:
-    """Settings are written as for a run, key=value, and that includes Hydra's quotes."""
-    key, equals, value = word.partition("=")
-    if not (equals and key in SETTINGS):
-        return word
-    quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    return f"--{key}={value[1:-1] if quoted else value}"
 
 
 def _list(store: Store) -> None:
@@ -99,6 +81,11 @@ def _sweep_builder(store: Store, parent: Row, options: dict[str, str]) -> Callab
     from qterm.lab.report.sweep import sweep_document
 
     sweep = store.sweep(parent.id)
+    if sweep.unfinished:
+        note(
+            f"The report lacks {count(sweep.unfinished, 'job')} that did not finish. If that "
+            "command was stopped, run it again to go on."
+        )
     return partial(sweep_document, sweep, store.curves, options["baseline"], bool(options["plots"]))
 
 
