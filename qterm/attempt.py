@@ -14,6 +14,8 @@ from qterm.arrays import Records, Vector, norm, scale_for
 from qterm.curvature import find_negative_curvature
 from qterm.errors import InputError
 from qterm.result import Result, Status
+from qterm.rule import Rule
+from qterm.rule_runner import describe_bad_step
 from qterm.system import System
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -32,8 +34,8 @@ class Stopping:
 
 
 class Attempt:
-    def __init__(self, system: System, b: Vector, x0: Vector, stopping: Stopping, method: str):
-        self._system, self._b, self._stopping, self._method = system, b, stopping, method
+    def __init__(self, system: System, b: Vector, x0: Vector, stopping: Stopping, rule: Rule):
+        self._system, self._b, self._stopping, self._rule = system, b, stopping, rule
         self.x = x0
         self.iterations = self.matvecs = self.fallbacks = 0
         self.outcome: tuple[Status, str] | None = None
@@ -106,7 +108,7 @@ class Attempt:
         elif at_rounding_level and event in _CAUSED_BY_NOISE:
             self._end(Status.STAGNATED, "Rounding errors put the tolerance out of reach. Raise it.")
         else:
-            self._end(*self._explain(event, leg[-1], correction, gradient))
+            self._end(*self._explain(event, leg, correction, gradient))
 
     def _record(self, leg: Records) -> None:
         a_scale, m_scale = self._system.scales()
@@ -127,10 +129,10 @@ class Attempt:
         self._norm = norm(self._gradient)
 
     def _explain(
-        self, event: int, last: np.void, correction: Vector, gradient: Vector
+        self, event: int, leg: Records, correction: Vector, gradient: Vector
     ) -> tuple[Status, str]:
         use_other = "Use a solver for general systems, such as MINRES, or check the matrix."
-        if event == engine.NO_CURVATURE and last["c0"] <= 0:
+        if event == engine.NO_CURVATURE and leg[-1]["c0"] <= 0:
             return Status.NOT_POSITIVE_DEFINITE, "gᵀMg ≤ 0, so M is not positive definite."
         if event == engine.NO_CURVATURE:
             return Status.NOT_POSITIVE_DEFINITE, (
@@ -147,13 +149,7 @@ class Attempt:
                 "or a more cautious method. If A is singular, check that b is in its range."
             )
         if event == engine.BAD_STEP:
-            wrong = "momentum" if 0 < last["alpha"] < np.inf else "alpha"
-            return Status.NON_FINITE, (
-                f"The rule {self._method} gave {wrong} = {last[wrong]:g} at iteration "
-                f"{self.iterations}, and a stepsize must be positive and finite. "
-                + "A compiled rule that raises an exception gives 0. " * bool(last["alpha"] == 0)
-                + "compiled=False lets a debugger into the rule."
-            )
+            return Status.NON_FINITE, describe_bad_step(self._rule, leg, self.iterations)
         if event == engine.OVERFLOW:
             return Status.NON_FINITE, (
                 "The gradient grew without bound or became NaN. Check that A and M are symmetric "

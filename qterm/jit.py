@@ -150,7 +150,7 @@ class _CompilerNotice(event.Listener):
         if not self.given and compiler_pass.data["qualname"].endswith(CORE_DIGEST):
             self.given = True
             logging.getLogger("qterm").warning(
-                "Compiling qterm for this machine. This takes some seconds, but only once."
+                "Compiling for this machine: some seconds, once for each method and kind of matrix."
             )
 
     def on_end(self, _: Any) -> None:

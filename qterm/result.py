@@ -1,7 +1,9 @@
 """What a solve returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
+from typing import Any
 
 from qterm.arrays import Vector
 
@@ -51,3 +53,9 @@ class Result:
     def converged(self) -> bool:
         """Whether the gradient recomputed from x meets the tolerance."""
         return self.status is Status.CONVERGED
+
+    def __iter__(self) -> Iterator[Any]:
+        """`x, info = solve(A, b)`, as with SciPy's solvers. Only convergence gives info = 0."""
+        if self.status in (Status.NOT_POSITIVE_DEFINITE, Status.NON_FINITE):
+            return iter((self.x, -1))
+        return iter((self.x, 0 if self.converged else max(self.iterations, 1)))

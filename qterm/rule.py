@@ -58,6 +58,11 @@ class Rule:
                 f"{cls.__name__} must not define __init__. Declare parameters in the class, as "
                 "`tau: float = 0.5`, and state as `count: int = qterm.state(0)`."
             )
+        if inspect.isfunction(own.get("stepsize")):
+            try:
+                inspect.signature(own["stepsize"]).bind("self", "now", "past")
+            except TypeError:
+                raise InputError(f"{cls.__name__}.stepsize must take (self, now, past).") from None
         if "name" not in own:
             cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
         if "label" not in own:

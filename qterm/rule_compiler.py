@@ -1,5 +1,6 @@
 """Compiles a rule. In machine code, `self` is a record of its parameters and state."""
 
+import dis
 import functools
 import re
 import types
@@ -92,8 +93,12 @@ def _warn_uncompiled(rule_name: str, code: types.CodeType, error: Exception) -> 
     places = re.findall(r"^ *During: .* at (.+) \((\d+)\)$", text, re.MULTILINE)
     places += re.findall(r'(?:File "|Raised from )([^"\n]+?)(?:", line | \(|:)(\d+)', text)
     lines = [int(line) for file, line in places if code.co_filename.endswith(file.lstrip("./\\"))]
-    line = lines[0] if lines else code.co_firstlineno
     innermost = re.split(r"Failed in .*\n", text)[-1].strip() or type(error).__name__
+    if isinstance(error, KeyError):  # all that Numba says of a field that a record lacks
+        innermost = f"there is no field {text}"
+        uses = (op.positions for op in dis.get_instructions(code) if (op.argval,) == error.args)
+        lines += [use.lineno for use in uses if use and use.lineno]
+    line = lines[0] if lines else code.co_firstlineno
     warnings.warn_explicit(
         f"{rule_name} runs uncompiled, which is much slower, because Numba cannot compile line "
         f"{line} of {code.co_filename}: {innermost.splitlines()[0]}",

@@ -3,6 +3,7 @@
 import copy
 import math
 import random
+import traceback
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,37 @@ def runnable(rule: Rule, lanes: int, compiled: bool) -> CompiledRule | PythonRul
                 _seed(np.random.randint(2**31))
             return CompiledRule(function, initial, code.names, lanes)
     return PythonRule(rule)
+
+
+def describe_bad_step(rule: Rule, leg: Records, iteration: int) -> str:
+    """Why the last step of this leg could not be taken."""
+    last = leg[-1]
+    wrong = "momentum" if 0 < last["alpha"] < np.inf else "alpha"
+    fault = f"gave {wrong} = {last[wrong]:g}, and a stepsize must be positive and finite"
+    if last["alpha"] == 0 and (exception := _exception_at_end(rule, leg)):  # a C function gives 0
+        fault = f"raised {exception}"
+    start = "At k = 0, past is empty and bb1, bb2 and rho are NaN. " if len(leg) == 1 else ""
+    return (
+        f"At iteration {iteration} the rule {rule.name} {fault}. {start}"
+        "compiled=False lets a debugger into the rule."
+    )
+
+
+def _exception_at_end(rule: Rule, leg: Records) -> str:
+    """What the rule raised at a leg's last step, and where. Machine code keeps neither."""
+    replay, trace = PythonRule(rule), leg.copy()[None]
+    replay.reset(0)
+    for k in range(len(leg)):
+        try:
+            replay.stepsize(trace, 0, k)
+        except Exception as error:
+            if k < len(leg) - 1:  # Python is stricter than machine code, as in math.sqrt(-1)
+                break
+            frames = traceback.extract_tb(error.__traceback__)
+            file = code_of(type(rule)).methods["stepsize"].__code__.co_filename
+            line = [frame.lineno for frame in frames if frame.filename == file][-1]
+            return f"{type(error).__name__} in line {line} of {file}: {error}"
+    return ""
 
 
 def _record_of(rule: Rule) -> Records:

@@ -60,7 +60,7 @@ def solve(
         raise InputError(f"callback must be a function, not {callback!r}.")
     system = System(prepare(A), M, getattr(rule, "psi", "I"))
     start = np.zeros(system.n) if x0 is None else _vector(x0, "x0", system.n).copy()
-    attempt = Attempt(system, _vector(b, "b", system.n), start, stopping, rule.name)
+    attempt = Attempt(system, _vector(b, "b", system.n), start, stopping, rule)
     del start  # the attempt replaces it, and large problems need the room
     next(Driver(system, rule, 1, compiled).run(iter([attempt]), callback))
     return attempt.result(clock() - began, shared=False)
@@ -102,7 +102,7 @@ def solve_many(
 
     def begin() -> Iterator[Attempt]:
         for rhs, start in pairs:
-            attempts.append(Attempt(system, rhs, start.copy(), stopping, rule.name))
+            attempts.append(Attempt(system, rhs, start.copy(), stopping, rule))
             yield attempts[-1]
 
     moments = [clock(), *(clock() for _ in driver.run(begin(), None))]

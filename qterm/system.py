@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.sparse.linalg import SuperLU, aslinearoperator, splu
 
 from qterm import psi, soundness
 from qterm.arrays import Vector
@@ -63,6 +63,12 @@ class System:
 
 
 def _store_preconditioner(M: Any, n: int) -> Storage:
+    if isinstance(M, str):
+        raise InputError("M must be a matrix or a LinearOperator, such as qterm.jacobi(A).")
+    if isinstance(M, SuperLU):
+        raise InputError("M is a factorisation. Pass LinearOperator(A.shape, M.solve).")
+    if getattr(M, "shape", None) == (n,):
+        raise InputError("M is a vector. If it is a diagonal, pass scipy.sparse.diags_array(M).")
     M = as_matrix(M, "M")
     if M.shape[0] != n:
         raise InputError(f"M has {M.shape[0]} rows, but A has {n}.")

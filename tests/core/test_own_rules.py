@@ -154,7 +154,40 @@ class GoesWrong(qterm.Rule):
 def test_a_bad_step_is_told_with_its_iteration(sign, divisor, shown, compiled):
     result = qterm.solve(A, B, method=GoesWrong(sign, divisor), compiled=compiled)
     assert (result.status, result.iterations) == ("non_finite", 7)
-    assert f"goes_wrong gave alpha = {shown}" in result.message and "iteration 7" in result.message
+    assert f"iteration 7 the rule goes_wrong gave alpha = {shown}" in result.message
+
+
+class LooksTooFarBack(qterm.Rule):
+    after: int = 0
+    calls: int = qterm.state(0)
+
+    def stepsize(self, now, past):
+        self.calls += 1
+        return past[-5].sd if self.calls > self.after else now.sd
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("after", [0, 3])
+def test_an_exception_in_a_compiled_rule_is_told_with_its_line(after):
+    result = qterm.solve(A, B, method=LooksTooFarBack(after))
+    line = LooksTooFarBack.stepsize.__code__.co_firstlineno + 2
+    assert (result.status, result.iterations) == ("non_finite", after)
+    assert f"raised IndexError in line {line} of {__file__}" in result.message
+    assert ("past is empty" in result.message) == (after == 0)
+
+
+def test_a_misspelt_field_is_told_with_its_line():
+    class Misspelt(qterm.Rule):
+        def stepsize(self, now, past):
+            step = now.sd
+            return min(step, now.bb3)
+
+    with (
+        pytest.warns(RuntimeWarning, match="there is no field 'bb3'") as caught,
+        pytest.raises(AttributeError, match="bb3"),
+    ):
+        qterm.solve(A, B, method=Misspelt)
+    assert caught[0].lineno == Misspelt.stepsize.__code__.co_firstlineno + 2
 
 
 def test_momentum():
@@ -187,6 +220,8 @@ def test_mistakes_in_a_rule_class():
         type("Odd", (qterm.Rule,), {"memory": qterm.state(None)})
     with pytest.raises(ValueError, match="must not define __init__"):
         type("Own", (qterm.Rule,), {"__init__": lambda self: None})
+    with pytest.raises(ValueError, match=r"must take \(self, now, past\)"):
+        type("Short", (qterm.Rule,), {"stepsize": lambda self, now: now.sd})
 
 
 def test_a_rule_may_be_declared_a_dataclass():

@@ -184,6 +184,16 @@ def test_jacobi_cuts_iterations_threefold_on_bcsstk14(matrix_dir):
     assert 3 * scaled.iterations <= plain.iterations
 
 
+def test_a_result_unpacks_as_scipys_does():
+    for limit in (3, 10_000):
+        x, info = qterm.solve(A, B, method="cg", rtol=1e-12, maxiter=limit)
+        expected_x, expected_info = sla.cg(A, B, rtol=1e-12, maxiter=limit)
+        np.testing.assert_allclose(x, expected_x, rtol=1e-6)
+        assert info == expected_info
+    assert tuple(qterm.solve(A, B, maxiter=0))[1] > 0
+    assert tuple(qterm.solve(sla.aslinearoperator(-A), B))[1] < 0
+
+
 def test_an_indefinite_preconditioner_is_named():
     result = qterm.solve(A, B, M=sla.aslinearoperator(-np.eye(90)))
     assert result.status == "not_positive_definite" and "M is not" in result.message
@@ -244,6 +254,9 @@ def test_asymmetry_of_rounding_size_is_accepted():
         ({"A": np.zeros((0, 0))}, "empty"),
         ({"A": sp.csr_array((A.data, A.indices + 1, A.indptr), A.shape)}, "count from 1"),
         ({"M": lambda v: v}, "M must be a matrix or a LinearOperator"),
+        ({"M": "jacobi"}, r"qterm.jacobi\(A\)"),
+        ({"M": sla.spilu(A.tocsc())}, "M.solve"),
+        ({"M": 1 / A.diagonal()}, "diags_array"),
         ({"rtol": -1}, "rtol"),
         ({"atol": np.nan}, "atol"),
         ({"maxiter": 2.5}, "maxiter"),
