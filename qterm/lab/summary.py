@@ -39,6 +39,8 @@ def say_summary(jobs: Sequence[tuple[Job, Line]]) -> None:
         _say_jobs(jobs)
     else:
         _say_methods(jobs)
+    if any(line.seconds_shared for _, line in jobs):
+        say("* The starts ran in lockstep and share their time. lockstep=false times each alone.")
     troubled = defaultdict(list)
     for job, line in jobs:
         if line.trouble:
@@ -57,8 +59,6 @@ def _say_jobs(jobs: Sequence[tuple[Job, Line]]) -> None:
     names = ["method", "problem", *(["with"] if keys else [])]
     figures = ["iterations", "std", "ms/solve", "converged", "residual", "error in x"]
     say_table(names + figures, rows, left=len(names))
-    if any(line.seconds_shared for _, line in jobs):
-        say("* The starts ran in lockstep and share their time. lockstep=false times each alone.")
 
 
 def _figures(line: Line) -> list[str]:
@@ -84,7 +84,8 @@ def _say_methods(jobs: Sequence[tuple[Job, Line]]) -> None:
         if good:
             iterations = geometric_mean(max(metrics["iterations"], 1) for metrics in good)
             seconds = geometric_mean(max(metrics["seconds"], 1e-9) for metrics in good)
-            means = [f"{iterations:.1f}", f"{1000 * seconds:.2f}"]
+            shared = "*" if any(line.seconds_shared for line in lines) else ""
+            means = [f"{iterations:.1f}", f"{shared}{1000 * seconds:.2f}"]
         rows.append([method, str(len(lines)), str(len(good)), *means])
     say_table(["method", "jobs", "converged", "iterations", "ms/solve"], rows)
     say("Geometric means over the jobs whose starts all converged. The report has every job.")

@@ -65,6 +65,16 @@ def test_heat_map_of_two_swept_parameters():
     assert not any(name.startswith("heatmap") for name in plots_of(runs[:2]))
 
 
+def test_a_tile_that_lacks_a_problem_is_blank():
+    runs = [
+        run(ALG1 | {"tau": tau, "r": r}, [count], spectrum(name))
+        for name, count in (("set1", 10), ("set2", 1000))
+        for tau, r in itertools.product((0.1, 0.5), (3, 5))
+    ]
+    drawn = plots_of(runs[:-1])["heatmap-01"][0].images[0].get_array()
+    assert drawn.filled(-1) == pytest.approx(np.array([[100, 100], [100, -1]]))
+
+
 def test_lost_curves_cost_only_their_plots():
     def read(run_id):
         raise FileNotFoundError("curves.npz")

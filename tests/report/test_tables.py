@@ -174,3 +174,39 @@ def test_table5_takes_no_shared_time_and_agreement_no_unconverged_cell():
     found = published(run("bb1", [9], matrix("ex15"), shared=True), run("bb1", [9, -9]))
     assert "paper-table5" not in found
     assert [record["table"] for record in found["paper-agreement"].records] == [4]
+
+
+def test_seeds_that_repeat_one_fixed_system_are_no_evidence():
+    def ranking(problem):
+        counts = {"bb1": 100, "dy": 103}
+        runs = [run(m, [n], problem, seed=s) for m, n in counts.items() for s in range(3)]
+        comparison = Comparison([*runs, run("sd", [1] * 10, problem, failure="Error")])
+        baseline = comparison.baseline("bb1")
+        table = ratios.ranking_table(ratios.standings(comparison, baseline), baseline)
+        return [(record["starts"], record["verdict"]) for record in table.records[1:]]
+
+    assert ranking(matrix("K", rhs="f.txt")) == [(1, "too few starts"), (1, "no pairs")]
+    assert ranking(matrix("K", rhs="f.txt", x0="random"))[0] == (3, "more iterations")
+
+
+def test_an_added_key_does_not_pass_for_the_problems():
+    added = run("bb1", [9], kappa=1e6)
+    settings = Comparison([added]).common_settings()
+    assert (settings["kappa"], settings["+kappa"]) == (1e4, 1e6)
+    assert published(added)["paper-table2"].records[0]["published"] == 323.9
+
+
+def test_a_setting_is_common_only_if_every_problem_has_it():
+    comparison = Comparison([run("bb1", [9]), run("bb1", [9], matrix("ex15"))])
+    assert comparison.common_settings() == {"tol": 1e-6, "starts": 1}
+
+
+def test_a_ranking_over_unequal_instances_says_so():
+    def caption(*runs):
+        comparison = Comparison(list(runs))
+        baseline = comparison.baseline(None)
+        return ratios.ranking_table(ratios.standings(comparison, baseline), baseline).caption
+
+    both = [run("bb1", [9]), run("dy", [8])]
+    assert "may mislead" not in caption(*both)
+    assert "may mislead" in caption(*both, run("bb1", [9], spectrum("set2")))

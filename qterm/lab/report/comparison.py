@@ -8,10 +8,13 @@ from typing import Any
 from qterm.errors import InputError
 from qterm.lab.records import Run, Start
 from qterm.lab.report.wording import listed, settings_text, symbol, value_text
+from qterm.lab.settings import keys_of
 from qterm.lab.store.layout import flatten
+from qterm.problems.specs import KINDS
 
 Settings = tuple[tuple[str, Any], ...]
 Draw = tuple[int, int]  # the seed and the start's index, which together fix an instance
+_PROBLEM_KEYS = {key for spec in KINDS.values() for key in keys_of(spec)}
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,10 @@ class Entry:
     draws: set[Draw] = field(default_factory=set)  # those of failed jobs too
 
     def add(self, run: Run) -> None:
-        count = len(run.starts) or run.config["starts"]
+        fixed = _has_one_instance(run)
+        if fixed and _outcome(run) in map(_outcome, self.runs):
+            return  # another seed repeated the solve, which is no further evidence
+        count = len(run.starts) or (1 if fixed else run.config["starts"])
         draws = [(run.config["seed"], index) for index in range(count)]
         if self.draws.isdisjoint(draws):  # the same job may be named twice
             self.runs.append(run)
@@ -127,8 +133,11 @@ class Comparison:
 
     def common_settings(self) -> dict[str, Any]:
         """The numbers that all cases agree on."""
-        settings = {key: value for case in self.cases for key, value in case.settings}
-        return {k: v for k, v in settings.items() if k not in self.varying and is_number(v)}
+        return {
+            key: value
+            for key, value in (self.cases[0].settings if self.cases else ())
+            if is_number(value) and all(case.get(key) == value for case in self.cases)
+        }
 
     def floor_of(self, method: Method) -> Method | None:
         """Conjugate residuals with the same preconditioner, if it ran."""
@@ -174,10 +183,23 @@ def _flat(config: Mapping[str, Any]) -> Iterable[tuple[str, Any]]:
     return ((k, str(v) if isinstance(v, list) else v) for k, v in flatten(config).items())
 
 
+def _has_one_instance(run: Run) -> bool:
+    problem = run.config["problem"]
+    return bool(problem.get("rhs")) and problem.get("x0") != "random"
+
+
+def _outcome(run: Run) -> list[tuple[str, int, str]]:
+    return [(start.status, start.iterations, repr(start.residual)) for start in run.starts]
+
+
 def _case_of(run: Run) -> Case:
     problem = {key: value for key, value in run.config["problem"].items() if key != "name"}
     apart = ("method", "problem", "precond", "seed")
-    rest = {key: value for key, value in run.config.items() if key not in apart}
+    rest = {  # a key that the user added, as with +kappa=1e6, must not pass for the problem's
+        f"+{key}" if key in _PROBLEM_KEYS else key: value
+        for key, value in run.config.items()
+        if key not in apart
+    }
     return Case(str(run.config["problem"]["name"]), (*_flat(problem), *_flat(rest)))
 
 

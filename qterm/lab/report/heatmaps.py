@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from itertools import combinations
+from itertools import combinations, product
 from statistics import fmean
 from typing import Any
 
@@ -43,16 +43,20 @@ def heat_maps(comparison: Comparison, every: bool) -> list[Plot]:
 def tiles(
     comparison: Comparison, methods: list[Method], axes: tuple[Axis, Axis]
 ) -> tuple[list[Any], list[Any], NDArray[np.float64]]:
-    """values[y, x]: infinite where a start did not converge, and NaN where nothing ran."""
+    """values[y, x]: infinite where a start did not converge, and NaN where a job is lacking."""
     found: dict[tuple[Any, ...], list[Entry]] = defaultdict(list)
-    for method in methods:
-        for case, entry in comparison.of(method).items():
-            place = tuple(_coordinate(axis, method, case) for axis in axes)
-            if None not in place:
-                found[place].append(entry)
+    lacking = set()  # a mean over only some of the problems cannot stand beside the others
+    for method, case in product(methods, comparison.cases):
+        place = tuple(_coordinate(axis, method, case) for axis in axes)
+        if (entry := comparison.entries.get((method, case))) is None:
+            lacking.add(place)
+        elif None not in place:
+            found[place].append(entry)
     xs, ys = (_ordered([place[index] for place in found]) for index in (0, 1))
     values = np.full((len(ys), len(xs)), np.nan)
     for (x, y), entries in found.items():
+        if (x, y) in lacking:
+            continue
         means = (max(1, fmean(entry.costs("iterations").values())) for entry in entries)
         solved = all(entry.complete for entry in entries)
         values[ys.index(y), xs.index(x)] = geometric_mean(means) if solved else math.inf
@@ -125,4 +129,6 @@ def _heat_map(
     )
     if np.isinf(values).any():
         caption += f" {UNSOLVED} Some start did not converge."
+    if np.isnan(values).any():
+        caption += " A tile is blank unless all its jobs ran."
     return Plot(f"heatmap-{number:02}", caption, figure)

@@ -103,6 +103,11 @@ def ranking_table(ranked: list[Standing], baseline: Method) -> Table:
     )
     if has_floor:
         caption += " The last column is the ratio of iterations to those of conjugate residuals."
+    if len({standing.starts for standing in ranked}) > 1:
+        caption += (
+            " The methods did not all meet the same instances, so their ratios cover different "
+            "ones and the order may mislead."
+        )
     marks = "".join(cell.detail for row in rows for cell in row)
     caption = " ".join([caption, *(n for n in (PARTIAL_NOTE, SHARED_NOTE) if n[0] in marks)])
     header = ["Method", "Converged", "Iterations", "Verdict", "Time"]
