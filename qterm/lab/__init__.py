@@ -18,18 +18,26 @@ def results(
 
     `sweep` is a sweep's id or the start of it, and the latest sweep by default. `uri` is a path or
     a tracking URI; by default MLFLOW_TRACKING_URI, else mlflow.db in the current folder. The
-    columns are `run_id`, the flattened config, and the metrics.
+    columns are `run_id`, the flattened config, and the metrics. It warns of jobs that have no row.
     """
     import dataclasses
+    import warnings
 
     import pandas
 
     from qterm.lab.store import layout, open_store
 
     with open_store(uri) as store:
-        runs = store.sweep(sweep).runs
+        found = store.sweep(sweep)
+    absent = {
+        "jobs that did not finish": found.unfinished,
+        "jobs that failed": per_start and sum(run.failure is not None for run in found.runs),
+    }
+    for what, number in absent.items():
+        if number:
+            warnings.warn(f"The table lacks {what}: {number:,}.", stacklevel=2)
     rows = []
-    for run in runs:
+    for run in found.runs:
         job = {"run_id": run.id, **layout.flatten(run.config), "seconds_shared": run.seconds_shared}
         if per_start:
             rows += [

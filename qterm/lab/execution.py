@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from qterm.errors import InputError
-from qterm.lab.jobs import Job
+from qterm.lab.jobs import Job, solver_digest
 from qterm.lab.loaded import Loaded
 from qterm.lab.records import Curve, Run
 from qterm.lab.store import layout
@@ -57,8 +57,6 @@ def warnings_to(tell: Callable[[str], None]) -> Iterator[None]:
 def execute(job: Job, loaded: Loaded) -> Outcome:
     started = now()
     try:
-        if job.version != __version__:
-            raise InputError(f"A worker has qterm {__version__}, and the command {job.version}.")
         rule = job.rule()
         loaded.warm_up(rule, job.config)
         solved = loaded.solve(rule, job.config)
@@ -78,7 +76,11 @@ def execute(job: Job, loaded: Loaded) -> Outcome:
 
 
 def execute_afar(job: Job, loaded: Loaded) -> Outcome:
-    """For a worker whose output the user does not see."""
+    """For a worker whose output the user does not see, and which has an install of its own."""
+    if job.version != __version__:
+        return failed(job, f"A worker has qterm {__version__}, and the command {job.version}.")
+    if job.solver != solver_digest():
+        return failed(job, "A worker's qterm differs from the command's. Install the same on both.")
     notes: list[str] = []
     with warnings_to(notes.append):
         outcome = execute(job, loaded)

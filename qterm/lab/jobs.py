@@ -25,6 +25,16 @@ from qterm.version import __version__
 Config = dict[str, Any]
 _NOT_PARAMETERS = ("name", "file", "search")
 _BYTES_PER_START, _BYTES_PER_ROW = 4000, 32  # at the least: a short curve, and x*, b, x0 and x
+_SOLVER_FILES = ("*.py", "kernels/*.py", "methods/*.py", "problems/*.py", "lab/loaded.py")
+
+
+@cache
+def solver_digest() -> str:
+    """An install from git can change while its version does not."""
+    root = Path(qterm.__file__).parent
+    names = (file.relative_to(root) for pattern in _SOLVER_FILES for file in root.glob(pattern))
+    texts = ((root / name).read_text("utf-8") for name in sorted(names, key=Path.as_posix))
+    return hashlib.sha256("".join(texts).encode()).hexdigest()
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +48,7 @@ class Job:
     name: str
     keep_curves: bool = True
     version: str = __version__
+    solver: str = dataclasses.field(default_factory=solver_digest)
 
     def rule(self) -> qterm.Rule:
         return _rule(self.config["method"], self.rule_file)
@@ -121,18 +132,10 @@ def describe(config: Config, keys: Sequence[str]) -> list[str]:
 
 
 @cache
-def _solver_digest() -> str:
-    """An install from git can change while its version does not."""
-    root = Path(qterm.__file__).parent
-    files = sorted([*root.glob("*.py"), *root.glob("kernels/*.py"), *root.glob("problems/*.py")])
-    return hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
-
-
-@cache
 def _code_digest(name: str, rule_file: RuleFile | None) -> str:
     if rule_file:
-        return _solver_digest() + rule_file.load().fingerprint() + rule_file.digest()
-    return _solver_digest() + METHODS[name].fingerprint()
+        return solver_digest() + rule_file.load().fingerprint() + rule_file.digest()
+    return solver_digest() + METHODS[name].fingerprint()
 
 
 def _start_bytes(problem: Problem) -> int:

@@ -1,5 +1,6 @@
 """A user's own rule, read from its file and carried as text to workers that lack the file."""
 
+import ast
 import hashlib
 import importlib.abc
 import importlib.machinery
@@ -7,6 +8,7 @@ import importlib.util
 import linecache
 import sys
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,6 +17,8 @@ from typing import Any
 
 from qterm import Rule
 from qterm.errors import InputError
+
+_INSTALLED = {"site-packages", "dist-packages"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,44 @@ class RuleFile:
         return getattr(_import(self.sources), self.class_name)
 
     def digest(self) -> str:
-        return hashlib.sha256("\0".join(s.text for s in self.sources).encode()).hexdigest()
+        texts = [source.text.encode() for source in self.sources]
+        return hashlib.sha256(b"\0".join([*texts, *_imported_texts(self.sources)])).hexdigest()
+
+
+def _imported_texts(sources: tuple[Source, ...]) -> list[bytes]:
+    """The user's other code that these import, also within a function, and what that imports."""
+    seen = {"qterm", *sys.stdlib_module_names, *(source.module for source in sources)}
+    pending, texts = [source.text.encode() for source in sources], []
+    while pending:
+        for name in sorted(_imports_in(pending.pop()) - seen):
+            seen.add(name)
+            found = [file.read_bytes() for file in _own_files(name)]
+            texts += found
+            pending += found
+    return texts
+
+
+def _imports_in(text: bytes) -> set[str]:
+    names: list[str] = []
+    with suppress(SyntaxError, ValueError):  # a package may hold a file that nothing imports
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                names.append(node.module)
+    return {name.partition(".")[0] for name in names}
+
+
+def _own_files(name: str) -> list[Path]:
+    """The source of a module or a package, unless it is an installed library."""
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return []
+    places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+    own = [p for p in map(Path, places) if p.name and _INSTALLED.isdisjoint(p.parts)]
+    files = (file for place in own for file in (place, *sorted(place.rglob("*.py"))))
+    return [file for file in files if file.suffix == ".py" and file.is_file()]
 
 
 def names_a_file(method: object) -> bool:

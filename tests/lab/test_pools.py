@@ -1,5 +1,6 @@
 """Worker processes, Dask and Hydra's launchers, all real."""
 
+import dataclasses
 import sys
 from contextlib import ExitStack
 
@@ -19,6 +20,8 @@ from lab.support import (
 )
 
 import qterm.lab
+from qterm.lab.execution import execute_afar
+from qterm.lab.jobs import Planner, check_config
 
 SWEEP = "method=alg1,bb1 problem=set2,poisson problem.n=400 seed=0,1 resume=false"
 
@@ -69,6 +72,14 @@ def test_the_default_turns_to_workers_for_a_long_sweep_and_warns_once(folder):
     assert output.count("runs uncompiled") == 1
 
 
+@pytest.mark.parametrize("other", [{"version": "0"}, {"solver": "edited"}])
+def test_a_worker_with_another_install_refuses_the_job(other):
+    planner = Planner()
+    job = planner.job(check_config({"method": {"name": "bb1"}, "problem": {"kind": "spectrum"}}))
+    outcome = execute_afar(dataclasses.replace(job, **other), planner.load(job))
+    assert outcome.entry.status == "FAILED" and outcome.complaint.startswith("A worker")
+
+
 def test_dask_needs_no_files_and_survives_the_death_of_a_worker(qterm_, folder, tmp_path_factory):
     address = f"tcp://127.0.0.1:{free_port()}"
     afar, dask = tmp_path_factory.mktemp("afar"), (sys.executable, "-m", "dask")
@@ -82,6 +93,11 @@ def test_dask_needs_no_files_and_survives_the_death_of_a_worker(qterm_, folder, 
 
         alone = counts(qterm_, f"{SWEEP} workers=1")
         assert counts(qterm_, f"{SWEEP} scheduler={address}") == alone
+
+        study = "tune=tpe method=alg1 problem=set2,set3 problem.n=100 tune.trials=11 resume=false"
+        here, there = (qterm_(f"{study} {how}") for how in ("workers=1", f"scheduler={address}"))
+        assert "tau=" in here.out
+        assert there.out.partition("As a config")[0] == here.out.partition("As a config")[0]
 
         close_gate(folder)
         (folder / "K.txt").write_text("4 1 0\n1 3 1\n0 1 2\n")

@@ -1,3 +1,4 @@
+import importlib
 import re
 import shlex
 
@@ -5,6 +6,7 @@ import pytest
 from lab.support import ROOT
 
 import qterm.lab
+from qterm.lab.rule_files import RuleFile, Source
 
 SMALL = "problem.n=50 problem.kappa=100 starts=2 compiled=false"
 RULES = """
@@ -43,6 +45,21 @@ def test_a_rule_file_is_swept_beside_built_in_methods(qterm_, rules):
     assert qterm.lab.results()["iterations"][1] == damped
     (rules / "two.py").write_text(RULES.replace("now.bb1", "now.bb2"))
     assert "2 run, 1 reused" in qterm_(command).out
+
+
+@pytest.mark.parametrize(
+    "text", ["from kit.outer import Damping", "def stepsize():\n    import numpy, kit.outer"]
+)
+def test_the_digest_covers_the_users_modules_wherever_they_lie(folder, monkeypatch, text):
+    monkeypatch.syspath_prepend(folder)
+    (folder / "kit").mkdir()
+    rule_file, digests = RuleFile("Mine", (Source("mine", "mine.py", text),)), []
+    edits = [("kit/outer.py", "import inner"), ("inner.py", "F = 1"), ("inner.py", "F = 2")]
+    for name, content in [*edits, ("kit/outer.py", "import inner as i"), ("unused.py", "")]:
+        (folder / name).write_text(content)
+        importlib.invalidate_caches()
+        digests.append(rule_file.digest())
+    assert len(set(digests)) == 4 and digests[-1] == digests[-2]
 
 
 @pytest.mark.parametrize(

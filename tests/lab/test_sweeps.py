@@ -97,8 +97,21 @@ def test_nothing_stale_or_damaged_is_reused(qterm_, folder, monkeypatch):
     runs_anew(command)
     client(folder).delete_run(qterm.lab.results()["run_id"].item())
     runs_anew(command)
-    next(folder.glob(f"mlruns/*/{qterm.lab.results()['run_id'].item()}/*/curves.npz")).unlink()
-    runs_anew(command)
+    for name in ("curves.npz", "run.json", "solution.npy"):
+        next(folder.glob(f"mlruns/*/{qterm.lab.results()['run_id'].item()}/*/{name}")).unlink()
+        runs_anew(command)
+
+
+def test_results_warn_of_jobs_that_have_no_row(qterm_, folder):
+    (folder / "bad.py").write_text(
+        "import qterm\nclass Bad(qterm.Rule):\n    def stepsize(self, now, past): raise KeyError"
+    )
+    qterm_(f"method=bb1,dy,bad.py {SMALL} compiled=false", status=1)
+    with pytest.warns(UserWarning, match="jobs that failed: 1"):
+        run_id = qterm.lab.results(per_start=True)["run_id"][0]
+    next(folder.glob(f"mlruns/*/{run_id}/*/run.json")).unlink()
+    with pytest.warns(UserWarning, match="jobs that did not finish: 1"):
+        assert qterm.lab.results()["method.name"].tolist() == ["dy", "bad"]
 
 
 def test_a_users_system_is_solved_and_written(qterm_, folder):
@@ -182,6 +195,8 @@ def test_a_long_sweep_is_summed_up_by_method(qterm_):
     table = qterm.lab.results()
     mean = np.exp(np.log(table[table["method.name"] == "bb1"]["iterations"]).mean())
     assert re.search(rf"bb1 +31 +31 +{mean:.1f} ", ran.out)
+    ran = qterm_("method=bb1 seed=range(61) problem=poisson problem.n=16 lockstep=true workers=1")
+    assert re.search(r"bb1 .* \*\d", ran.out) and "share their time" in ran.out
 
 
 def test_the_listings(qterm_):

@@ -15,6 +15,7 @@ from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.entries import Backend, Row
 
 DEFAULT_FILE = "mlflow.db"
+_JOB_FILES = (layout.RUN_FILE, layout.CURVES_FILE, layout.SOLUTION_FILE)
 
 
 def locate(uri: str | os.PathLike[str] | None) -> Path | str:
@@ -97,7 +98,7 @@ class Store:
     def finished(self, identities: Collection[str], experiment_id: str) -> Iterator[Row]:
         """The whole runs of these jobs, newest first."""
         for row in self.find(layout.JOB, identities, experiment_id, "FINISHED"):
-            if self.backend.is_whole(row.id, layout.CURVES_FILE):
+            if all(self.backend.is_whole(row.id, name) for name in _JOB_FILES):
                 yield row
 
     def parents(self, kinds: Collection[str] = ("sweep",)) -> Iterator[Row]:
@@ -120,7 +121,9 @@ class Store:
         chosen = {
             row.tags[layout.JOB]: row.id
             for row in self.find(layout.PARENT, parent.id, parent.experiment_id)
-            if layout.JOB in row.tags and row.status in ("FINISHED", "FAILED")
+            if layout.JOB in row.tags
+            and row.status in ("FINISHED", "FAILED")
+            and self.backend.is_whole(row.id, layout.RUN_FILE)
         }
         # The others were reused. Take the last run before this sweep, else the first after it.
         pending = set(plan["jobs"]) - set(chosen)
