@@ -2,6 +2,7 @@
 
 import math
 import re
+import shutil
 import signal
 
 import numpy as np
@@ -159,6 +160,34 @@ def test_a_killed_study_resumes_to_the_same_end(qterm_, folder):
     assert statuses(folder, "study") == ["FINISHED"] and len(runs(folder, "trial")) == 6
     qterm_(f"{command} tracking.uri=whole.db")
     assert studies()[0].trials == studies("whole.db")[0].trials
+
+
+def test_lost_trials_void_the_validation_and_are_run_again(qterm_, folder):
+    command = f"tune=random method=abbmin2 {SMALL} tune.trials=5"
+    qterm_(command)
+    (whole,) = studies()
+    ids = {int(trial.data.params["trial"]): trial.info.run_id for trial in runs(folder, "trial")}
+    client(folder).delete_run(ids[whole.best.number])
+    assert "has not ended" in studies()[0].verdict()
+    next(folder.glob(f"mlruns/*/{ids[0]}/*/trial.json")).unlink()
+    qterm_("report")
+    assert "3 of them from the store" in qterm_(command).err
+    assert (studies()[0].trials, studies()[0].gain()) == (whole.trials, whole.gain())
+    shutil.rmtree(folder / "mlruns")
+    qterm_(command)
+    assert studies()[0].trials == whole.trials
+
+
+def test_the_standings_mark_a_penalty(qterm_, folder):
+    out = qterm_(f"tune=random method=abbmin2,sd {SMALL} tune.trials=2 max_iter=1500").out
+    assert re.search(r"SD +\*15000.0 +\*15000.0", out) and "* Some starts did not" in out
+    qterm_("report output=out")
+    assert "15000 †" in (folder / "out/tables/tuned.md").read_text("utf-8")
+
+
+def test_the_saved_file_is_printed_with_its_preconditioner(qterm_):
+    out = qterm_("tune=random method=abb problem=poisson problem.n=64 precond=jacobi").out
+    assert re.search(r"As a config file: method=\S+ precond=jacobi\n", out)
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ from qterm.lab.report.style import Style, styles_for
 from qterm.lab.report.sweep import sections_of
 from qterm.lab.report.tables import UNSOLVED
 from qterm.lab.report.wording import DASH, listed, settings_text, significant, symbol, value_text
-from qterm.lab.tune.records import Study, converged_share, ratio, score, standings
+from qterm.lab.tune.records import PENALISED, Study, converged_share, ratio, score, standings
 
-PENALTY_NOTE = f" {UNSOLVED} Some starts did not converge, and count with their penalty."
+PENALTY_NOTE = f" {UNSOLVED} {PENALISED}"
 
 
 def study_document(studies: Sequence[Study], chosen: Study) -> Document:
@@ -109,16 +109,21 @@ def _standings(studies: Sequence[Study], styles: dict[str, Style]) -> list[Block
         leads = standing.study is leader
         behind = Cell("1.00") if leads else ratio_cell(standing.behind)
         verdict = "leads" if leads else standing.verdict
-        tuned = Cell(significant(standing.tuned), bold=leads)
+        tuned = Cell(significant(standing.tuned), UNSOLVED * standing.tuned_penalised, leads)
         rows.append([Cell(standing.study.label), tuned, behind, Cell(verdict)])
         record = {"method": standing.study.label, "tuned": standing.tuned, "verdict": verdict}
-        records.append(record | ratio_record(standing.behind))
+        records.append(
+            record | {"penalised": standing.tuned_penalised} | ratio_record(standing.behind)
+        )
     caption = (
         f"Every method with its best parameters, on the same fresh starts: {leader.objective} over "
         f"those of {leader.label}, with 95% bootstrap intervals."
     )
     header = ["Method", leader.objective.capitalize(), "Over the leader", "Verdict"]
-    plotted = [(s.study.label, s.behind, styles[s.study.id]) for s in ranked]
+    caption += PENALTY_NOTE * any(standing.tuned_penalised for standing in ranked)
+    plotted = [
+        (s.study.label + UNSOLVED * s.tuned_penalised, s.behind, styles[s.study.id]) for s in ranked
+    ]
     label = f"{leader.objective.capitalize()} relative to {leader.label}, all tuned"
     return [
         Table("tuned", caption, header, rows, records),

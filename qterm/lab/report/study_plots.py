@@ -120,9 +120,8 @@ def _scatter(axes: Axes, study: Study, style: Style, x: Callable[[Trial], Any]) 
 def _rings(
     axes: Axes, study: Study, x: Callable[[Trial], Any], y: Callable[[Trial], Any], grow: int = 0
 ) -> None:
-    for (label, (marker, size)), trial in zip(
-        RINGS.items(), (study.trials[0], study.best), strict=True
-    ):
+    default = next((trial for trial in study.trials if trial.number == 0), None)
+    for (label, (marker, size)), trial in zip(RINGS.items(), (default, study.best), strict=True):
         if trial and y(trial) is not None:
             axes.plot(
                 x(trial),
@@ -150,7 +149,7 @@ def _legend(axes: Axes) -> None:
 def _choices(study: Study, key: str) -> list[Any]:
     """The values of a listed parameter, which are set at equal steps; none for a range."""
     values = study.space[key].values
-    return sorted({*values, study.trials[0].parameters[key]}) if values else []
+    return sorted({*values, *(trial.parameters[key] for trial in study.trials)}) if values else []
 
 
 def _placing(study: Study, key: str) -> Callable[[Trial], Any]:

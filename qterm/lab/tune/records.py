@@ -11,6 +11,7 @@ from qterm.lab.records import Run
 from qterm.lab.tune.space import Point, Space
 
 PENALTY = 10  # a start that does not converge counts as this many times the iteration limit
+PENALISED = "Some starts did not converge, and count with their penalty."
 
 
 def iteration_limit(config: dict[str, Any]) -> int:
@@ -147,6 +148,8 @@ class Standing:
     default: float | None  # None if the default parameters failed
     tuned: float
     behind: Ratio  # its tuned cost over that of the leader
+    default_penalised: bool  # some start did not converge
+    tuned_penalised: bool
 
     @property
     def verdict(self) -> str:
@@ -166,6 +169,8 @@ def standings(studies: Sequence[Study]) -> list[Standing]:
             else score(found.default, study.objective),
             score(found.best, study.objective),
             ratio(found.best, done[0][1].best, study.objective),
+            default_penalised=any(not s.converged for run in found.default for s in run.starts),
+            tuned_penalised=converged_share(found.best) < 1,
         )
         for study, found in done
     ]

@@ -74,7 +74,8 @@ def add_results(closing: Entry, study: Study, method_file: str) -> None:
 
 def latest(store: Store, tag: str, value: str, experiment_id: str) -> Row | None:
     rows = store.find(tag, value, experiment_id)
-    return next((row for row in rows if layout.COMMAND in row.tags), None)
+    marked = (row for row in rows if layout.COMMAND in row.tags)
+    return next((row for row in marked if store.backend.is_whole(row.id, STUDY_FILE)), None)
 
 
 def read_study(store: Store, row: Row) -> Study:
@@ -82,13 +83,17 @@ def read_study(store: Store, row: Row) -> Study:
     space = {key: layout.known(Dimension, found) for key, found in content["space"].items()}
     trials = {}
     for child in store.find(layout.PARENT, row.id, row.experiment_id):
-        if child.status in ("FINISHED", "FAILED"):
-            trial = layout.known(Trial, layout.from_json(store.artifact(child.id, TRIAL_FILE)))
+        ended = child.status in ("FINISHED", "FAILED")
+        if ended and (stored := store.backend.artifact(child.id, TRIAL_FILE)):
+            trial = layout.known(Trial, layout.from_json(stored))
             trials[trial.number] = trial
     validation = None
-    if stored := store.backend.artifact(row.id, VALIDATION_FILE):
+    # Once a trial has been deleted, the best of the others may not be the one that was validated.
+    best = best_of(trials.values()) if len(trials) == content["budget"] else None
+    if best and (stored := store.backend.artifact(row.id, VALIDATION_FILE)):
         sides = layout.from_json(stored)
-        validation = Validation(default=_runs(sides["default"]), best=_runs(sides["best"]))
+        if best.parameters.items() <= sides["best"][0]["config"]["method"].items():
+            validation = Validation(default=_runs(sides["default"]), best=_runs(sides["best"]))
     found = {"id": row.id, "space": space, "validation": validation}
     return layout.known(Study, content | found | {"trials": [trials[n] for n in sorted(trials)]})
 

@@ -10,7 +10,7 @@ import yaml
 
 from qterm.lab.console import count, note, say, say_table
 from qterm.lab.paired import Ratio
-from qterm.lab.tune.records import Study, score, standings
+from qterm.lab.tune.records import PENALISED, Study, score, standings
 
 
 def method_file(study: Study, method: dict[str, Any]) -> str:
@@ -43,7 +43,10 @@ def say_study(study: Study, method: dict[str, Any], folder: Path) -> None:
         say(f"Best over default on fresh starts, with its 95% interval: {_interval(gain)}.")
     say(study.verdict())
     say(f"As overrides: {study.best_overrides()}")
-    _save(folder / f"{method['name']}-{study.id[:8]}.yaml", method_file(study, method))
+    path = folder / f"{method['name']}-{study.id[:8]}.yaml"
+    if _save(path, method_file(study, method)):
+        precond = [word for word in study.overrides if word.startswith("precond=")]
+        say(" ".join(["As a config file:", shlex.quote(f"method={path.as_posix()}"), *precond]))
 
 
 def say_standings(studies: Sequence[Study]) -> None:
@@ -53,8 +56,8 @@ def say_standings(studies: Sequence[Study]) -> None:
     rows = [
         [
             standing.study.label,
-            _figure(standing.default),
-            _figure(standing.tuned),
+            "*" * standing.default_penalised + _figure(standing.default),
+            "*" * standing.tuned_penalised + _figure(standing.tuned),
             _interval(standing.behind) if place else "1.00",
             standing.verdict if place else "leads",
         ]
@@ -62,17 +65,19 @@ def say_standings(studies: Sequence[Study]) -> None:
     ]
     say(f"\nAll methods on the same fresh starts (geometric mean of {objective}):")
     say_table(["method", "default", "tuned", "tuned over the leader", ""], rows)
+    if any(standing.default_penalised or standing.tuned_penalised for standing in ranked):
+        say(f"* {PENALISED}")
 
 
-def _save(path: Path, text: str) -> None:
+def _save(path: Path, text: str) -> bool:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if not path.exists():  # its user may have edited it since
             path.write_text(text, encoding="utf-8")
     except OSError as error:
         note(f"Cannot write {path}: {error.strerror}. The study's run has it as best.yaml.")
-    else:
-        say(f"As a config file: {shlex.quote(f'method={path.as_posix()}')}")
+        return False
+    return True
 
 
 def _figure(value: float | None) -> str:
