@@ -54,7 +54,7 @@ def warnings_to(tell: Callable[[str], None]) -> Iterator[None]:
         logger.handlers, logger.propagate = before
 
 
-def execute(job: Job, loaded: Loaded) -> Outcome:
+def execute(job: Job, loaded: Loaded, *, in_worker: bool) -> Outcome:
     started = now()
     try:
         rule = job.rule()
@@ -65,7 +65,7 @@ def execute(job: Job, loaded: Loaded) -> Outcome:
         complaint = str(error) if is_plain else _from_the_rule(job, error)
         return failed(job, traceback.format_exc(), complaint, started)
     shared = any(result.seconds_shared for result in solved.results)
-    run = Run("", job.config, solved.starts, shared, method_label=rule.label)
+    run = Run("", job.config, solved.starts, shared, method_label=rule.label, in_worker=in_worker)
     entry = layout.job_entry(job.name, job.identity, run, started)
     if job.keep_curves:
         curves = [Curve(result.gradient_norms, result.stepsizes) for result in solved.results]
@@ -83,7 +83,7 @@ def execute_afar(job: Job, loaded: Loaded) -> Outcome:
         return failed(job, "A worker's qterm differs from the command's. Install the same on both.")
     notes: list[str] = []
     with warnings_to(notes.append):
-        outcome = execute(job, loaded)
+        outcome = execute(job, loaded, in_worker=True)
     outcome.notes = notes
     return outcome
 

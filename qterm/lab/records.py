@@ -43,6 +43,7 @@ class Run:
     seconds_shared: bool = False  # the starts ran in lockstep and split the time among them
     failure: str | None = None  # the traceback
     method_label: str = ""  # "Algorithm 1"; a user's rule may not be importable by a reader
+    in_worker: bool = False  # so other jobs may have slowed it
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from qterm.lab.jobs import Config, Job, Planner, check_config, varying_keys
 from qterm.lab.pools import open_pool
 from qterm.lab.settings import Command
 from qterm.lab.store import Entry, Writer, layout, open_store
+from qterm.lab.store.entries import Row
 from qterm.lab.summary import Line, say_next_steps, say_summary
 from qterm.problems import MatrixUnavailable
 from qterm.problems.output import check_output, write_vector
@@ -81,7 +82,7 @@ def run_sweep(command: Command) -> int:
     planner = Planner()
     with open_writer(command) as writer:
         plan = plan_jobs(planner, command.configs, outputs)
-        lines = _reuse(writer, plan) if command.running.resume else {}
+        lines = _reuse(writer, plan, command) if command.running.resume else {}
         reused = len(lines)
         todo = [job for identity, job in plan.jobs.items() if identity not in lines]
         seen: set[str] = set()
@@ -128,10 +129,15 @@ def _parent(command: Command, plan: Plan) -> Entry:
     )
 
 
-def _reuse(writer: Writer, plan: Plan) -> dict[str, Line]:
+def _reuse(writer: Writer, plan: Plan, command: Command) -> dict[str, Line]:
     lines, store = {}, writer.store
+    serial = command.running.workers == 1 and not (command.running.scheduler or command.launch)
+    latest: dict[str, Row] = {}
     for row in store.finished(plan.jobs, writer.experiment_id):
-        if (identity := row.tags[layout.JOB]) in lines:
+        latest.setdefault(row.tags[layout.JOB], row)
+    for identity, row in latest.items():
+        wants_own_times = serial and plan.jobs[identity].config["lockstep"] is False
+        if wants_own_times and store.run(row.id).in_worker:
             continue
         shared = row.tags[layout.SECONDS_SHARED] == "true"
         all_converged = row.metrics["converged"] == 1

@@ -11,6 +11,8 @@ from lab.support import client, runs, statuses
 
 import qterm
 import qterm.lab
+from qterm.lab.report.comparison import Comparison
+from qterm.lab.report.paper import published_blocks
 from qterm.lab.store import open_store
 from qterm.problems.specs import Spectrum
 
@@ -170,6 +172,23 @@ def test_a_missing_matrix_is_named_while_the_rest_run(qterm_, folder, monkeypatc
     assert [run.seconds_shared for run in sweep.runs] == [False, False]
     qterm_("problem.name=ex15,gyro_k", status=1)
     assert "gyro_k" in qterm_("problem.name=gyro_k", status=2).err
+
+
+def test_table5_takes_no_time_from_jobs_that_ran_side_by_side(qterm_, folder, monkeypatch):
+    scipy.io.mmwrite(folder / "ex15.mtx", scipy.sparse.diags_array(np.arange(1.0, 30)))
+    monkeypatch.setenv("QTERM_MATRIX_DIR", str(folder))
+    table4 = "experiment=table4 problem.name=ex15 method=bb1,dy"
+
+    def tables():
+        with open_store() as store:
+            blocks = published_blocks(Comparison(store.sweep().runs))
+        return {block.name for block in blocks[1:]}
+
+    qterm_(f"{table4} workers=2")
+    assert tables() == {"paper-agreement", "paper-table4"}
+    assert "2 jobs: 2 run" in qterm_(table4).out
+    assert "2 jobs: 2 reused" in qterm_(table4).out
+    assert "paper-table5" in tables()
 
 
 def test_a_job_that_raises_is_stored_and_the_rest_go_on(qterm_, folder):

@@ -95,7 +95,7 @@ class LocalPool:
         while waiting and not self._wants_workers(waiting):
             job = waiting.popleft()
             loaded, started = self._planner.load(job), time.perf_counter()
-            outcome = execute(job, loaded)
+            outcome = execute(job, loaded, in_worker=False)
             seconds = time.perf_counter() - started
             # The first job also loads or compiles the solver, which says nothing about the rest.
             self._seconds += seconds if self._done else sum(s.seconds for s in outcome.run.starts)

@@ -47,7 +47,7 @@ def main() -> None:
             if (loaded := problems.get(job.problem)) is None:
                 reply(None)
                 loaded = problems.add(Loaded(inbox.get()))
-            reply(execute(job, loaded))
+            reply(execute(job, loaded, in_worker=True))
 
 
 if __name__ == "__main__":

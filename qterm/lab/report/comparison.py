@@ -91,6 +91,10 @@ class Entry:
         return any(run.seconds_shared for run in self.runs)
 
     @property
+    def timed_alone(self) -> bool:
+        return not any(run.seconds_shared or run.in_worker for run in self.runs)
+
+    @property
     def parameters(self) -> dict[str, Any]:
         return parameters_of(self.runs[0])
 

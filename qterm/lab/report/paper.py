@@ -69,7 +69,9 @@ class PublishedTable:
     def value(self, method: Method, case: Case, entry: Entry) -> float | None:
         """The published figure, if this entry repeats the paper's experiment."""
         row = self.row_of(_rows(self.number), case)
-        if row is None or method.precond != "none" or (self.measure == "seconds" and entry.shared):
+        if row is None or method.precond != "none":
+            return None
+        if self.measure == "seconds" and not entry.timed_alone:
             return None
         spectra = ON_SET2 if case.name == "set2" else ON_SPECTRA
         wanted = (spectra if self.number == 2 else ON_MATRICES).get(method.name)
