@@ -13,17 +13,16 @@ import qterm
 from qterm.errors import InputError
 from qterm.lab.loaded import Loaded, ProblemCache
 from qterm.lab.rule_files import RuleFile, explain, read_rule_file
-from qterm.lab.settings import Solving, keys_of
+from qterm.lab.settings import Solving, keys_of, parameters_in
 from qterm.lab.store.layout import flatten
 from qterm.methods import METHODS
 from qterm.problems import MatrixUnavailable
 from qterm.problems.formats.base import check_bytes
-from qterm.problems.problem import Problem, SpectrumProblem
+from qterm.problems.problem import Problem
 from qterm.problems.specs import KINDS, Spec
 from qterm.version import __version__
 
 Config = dict[str, Any]
-_NOT_PARAMETERS = ("name", "file", "search")
 _BYTES_PER_START, _BYTES_PER_ROW = 4000, 32  # at the least: a short curve, and x*, b, x0 and x
 _SOLVER_FILES = ("*.py", "kernels/*.py", "methods/*.py", "problems/*.py", "lab/loaded.py")
 
@@ -63,7 +62,7 @@ def _rule(method: Mapping[str, Any], rule_file: RuleFile | None) -> qterm.Rule:
     if not rule_file and name not in METHODS:
         raise InputError(f"There is no method named {name}. Choose one with method=NAME.")
     rule = rule_file.load() if rule_file else METHODS[str(name)]
-    parameters = {key: value for key, value in method.items() if key not in _NOT_PARAMETERS}
+    parameters = parameters_in(method)
     if unknown := set(parameters) - set(rule.defaults()):
         raise InputError(f"method.{unknown.pop()} is no key of {name}.")
     try:
@@ -141,8 +140,7 @@ def _code_digest(name: str, rule_file: RuleFile | None) -> str:
 def _start_bytes(problem: Problem) -> int:
     if not problem.starts_differ:  # one is solved, however many were asked for
         return 0
-    rows = problem.n if isinstance(problem, SpectrumProblem) else problem.matrix.shape[0]
-    return _BYTES_PER_START + _BYTES_PER_ROW * rows
+    return _BYTES_PER_START + _BYTES_PER_ROW * problem.n
 
 
 class Planner:

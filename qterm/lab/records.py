@@ -56,3 +56,8 @@ class Sweep:
     experiment: str | None = None  # the experiment file's name, such as "table2"
     missing: dict[str, str] = field(default_factory=dict)  # matrix name → why it could not be had
     unfinished: int = 0  # jobs with no run, because the command was stopped or is still going
+
+
+def last_line(failure: str) -> str:
+    """Of a traceback, which is the exception and its message."""
+    return failure.strip().splitlines()[-1]

@@ -1,10 +1,13 @@
 """The keys of a config that are not a method's or a problem's."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from qterm.errors import InputError
+
+NOT_PARAMETERS = ("name", "file", "search")  # the keys under `method.` that are qterm's own
 
 
 @dataclass
@@ -25,9 +28,9 @@ class Solving:
             raise InputError(
                 f"tol must be below 1, as in tol=1e-6. Every start meets {self.tol:g} with no step."
             )
-        _check_at_least("max_iter", self.max_iter, 0)
-        _check_at_least("starts", self.starts, 1)
-        _check_at_least("seed", self.seed, 0)
+        check_at_least("max_iter", self.max_iter, 0)
+        check_at_least("starts", self.starts, 1)
+        check_at_least("seed", self.seed, 0)
 
 
 @dataclass
@@ -50,7 +53,7 @@ class Running:
     tracking: Tracking = field(default_factory=Tracking)
 
     def __post_init__(self) -> None:
-        _check_at_least("workers", self.workers, 1)
+        check_at_least("workers", self.workers, 1)
 
 
 @dataclass
@@ -65,10 +68,14 @@ class Command:
     launch: Any = None  # starts tasks through a Hydra launcher, if the user chose one
 
 
+def parameters_in(method: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in method.items() if key not in NOT_PARAMETERS}
+
+
 def keys_of(schema: type) -> list[str]:
     return [field.name for field in fields(schema)]
 
 
-def _check_at_least(key: str, value: int | None, least: int) -> None:
+def check_at_least(key: str, value: int | None, least: int) -> None:
     if value is not None and value < least:
         raise InputError(f"{key} must be at least {least}, not {value}.")

@@ -13,9 +13,9 @@ from qterm.lab.console import count, note, note_once, progress, say
 from qterm.lab.execution import Outcome
 from qterm.lab.jobs import Config, Job, Planner, check_config, varying_keys
 from qterm.lab.pools import open_pool
+from qterm.lab.records import last_line
 from qterm.lab.settings import Command
-from qterm.lab.store import Entry, Writer, layout, open_store
-from qterm.lab.store.entries import Row
+from qterm.lab.store import Entry, Row, Writer, layout, open_store
 from qterm.lab.summary import Line, say_next_steps, say_summary
 from qterm.problems import MatrixUnavailable
 from qterm.problems.output import check_output, write_vector
@@ -69,7 +69,7 @@ def report_trouble(job: Job, outcome: Outcome, seen: set[str]) -> None:
         note_once(text)
     if outcome.complaint:
         complaint = outcome.complaint.strip()
-        note(f"{job.name} failed: {complaint.splitlines()[-1] if complaint in seen else complaint}")
+        note(f"{job.name} failed: {last_line(complaint) if complaint in seen else complaint}")
         seen.add(complaint)
 
 

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array, dia_array
 
+from qterm.arrays import Vector
 from qterm.problems.spectra import spectrum
-
-Vector = NDArray[np.float64]
 
 
 class Instance(NamedTuple):
@@ -51,11 +49,15 @@ class MatrixProblem:
     unique: bool = True  # false where A is known to be singular
 
     @property
+    def n(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
     def starts_differ(self) -> bool:
         return self.b is None or self.x0 is None
 
     def instance(self, seed: int, start: int) -> Instance:
-        solution, drawn = _points(np.random.default_rng((seed, start)), self.matrix.shape[1])
+        solution, drawn = _points(np.random.default_rng((seed, start)), self.n)
         x0 = drawn if self.x0 is None else self.x0
         if self.b is not None:
             return Instance(self.matrix, self.b, x0, None)

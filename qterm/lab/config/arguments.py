@@ -24,6 +24,7 @@ _CHOOSE_PROBLEMS = {"problem", "problem.name", "problem.path"}
 _INPUTS = ("problem.path", "problem.rhs", "problem.x0", "method")
 _TEXTS = (*_INPUTS, "output", "problem.name", "problem.variable", "method.psi")
 _SINGLE_TEXTS = ("tracking.uri", "tune.folder")  # never lists, so a comma is part of the path
+_SWEEPS = ("glob(", "choice(", "range(")
 _MOST_JOBS = 1_000_000  # their configs alone take gigabytes
 
 
@@ -65,7 +66,7 @@ def tidy(override: str) -> str:
             f"Cannot read '{override}'. A setting is key=value, as in method=alg1,bb1, with no "
             "spaces unless it is quoted. A command, such as report, comes first."
         )
-    is_bare = not value.startswith(("'", '"', "glob(", "choice(", "range("))
+    is_bare = not value.startswith(("'", '"', *_SWEEPS))
     if key in _SINGLE_TEXTS and is_bare and value != "null":
         return f"{key}={quote(value)}"
     values = value.split(",")
@@ -77,7 +78,7 @@ def tidy(override: str) -> str:
         parse(override)
     except HydraException as error:
         is_text = key in (*_TEXTS, *_SINGLE_TEXTS, "tracking.experiment")
-        if not is_text or value.startswith(("glob(", "choice(", "range(")):
+        if not is_text or value.startswith(_SWEEPS):
             reason = str(error).splitlines()[0].partition(" expecting")[0]
             raise InputError(f"Cannot read '{override}' as key=value: {reason}.") from None
         return f"{key}={','.join(map(quote, values))}"

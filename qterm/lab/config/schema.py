@@ -11,7 +11,7 @@ from omegaconf import MISSING
 from qterm import Rule
 from qterm.errors import InputError
 from qterm.lab.rule_files import forget_rule_files, read_rule_file
-from qterm.lab.settings import Running, Solving
+from qterm.lab.settings import NOT_PARAMETERS, Running, Solving
 from qterm.lab.tune.settings import Tuning
 from qterm.methods import METHODS
 from qterm.problems.specs import KINDS
@@ -75,7 +75,7 @@ def register_rule(reference: str) -> str:
             f"The rule in {reference} is named '{rule.name}', and so is another method. Rename its "
             "class, so that their results can be told apart."
         )
-    if taken := {"name", "file", "search"} & set(rule.defaults()):
+    if taken := set(NOT_PARAMETERS) & set(rule.defaults()):
         raise InputError(
             f"Rename the parameter '{taken.pop()}' in {reference}: qterm uses that key."
         )

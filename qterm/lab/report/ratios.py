@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 from qterm.lab.paired import Ratio, paired_ratio
 from qterm.lab.report.comparison import Case, Comparison, Entry, Method
 from qterm.lab.report.document import Cell, Record, Table
-from qterm.lab.report.tables import SHARED, SHARED_NOTE, UNSOLVED, Value, grid_table
+from qterm.lab.report.tables import SHARED, SHARED_NOTE, UNSOLVED, Value, grid_table, with_notes
 from qterm.lab.report.wording import DASH
 
 PARTIAL_NOTE = (
@@ -108,8 +109,7 @@ def ranking_table(ranked: list[Standing], baseline: Method) -> Table:
             " The methods did not all meet the same instances, so their ratios cover different "
             "ones and the order may mislead."
         )
-    marks = "".join(cell.detail for row in rows for cell in row)
-    caption = " ".join([caption, *(n for n in (PARTIAL_NOTE, SHARED_NOTE) if n[0] in marks)])
+    caption = with_notes(caption, (PARTIAL_NOTE, SHARED_NOTE), chain.from_iterable(rows))
     header = ["Method", "Converged", "Iterations", "Verdict", "Time"]
     return Table("ranking", caption, header + ["Distance from CR"] * has_floor, rows, records)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+from qterm.lab.records import last_line
 from qterm.lab.report.comparison import Comparison, Method
 from qterm.lab.report.document import Block, Cell, Document, Record, Table, prose_table
 from qterm.lab.report.overview import interval_plot
@@ -11,7 +12,15 @@ from qterm.lab.report.style import Style, styles_for
 from qterm.lab.report.sweep import sections_of
 from qterm.lab.report.tables import UNSOLVED
 from qterm.lab.report.wording import DASH, listed, settings_text, significant, symbol, value_text
-from qterm.lab.tune.records import PENALISED, Study, converged_share, ratio, score, standings
+from qterm.lab.tune.records import (
+    PENALISED,
+    Study,
+    any_failed,
+    converged_share,
+    ratio,
+    score,
+    standings,
+)
 
 PENALTY_NOTE = f" {UNSOLVED} {PENALISED}"
 
@@ -80,7 +89,7 @@ def _validation_row(study: Study, problems: slice) -> tuple[list[Cell], Record]:
     record: Record = {}
     for side, runs in (("default", default), ("best", best)):
         value, share = score(runs, study.objective), converged_share(runs)
-        failed = any(run.failure for run in runs)
+        failed = any_failed(runs)
         cells.append(Cell("failed") if failed else Cell(significant(value), UNSOLVED * (share < 1)))
         record |= {side: value, f"{side}_converged": share}
     gain = ratio(best, default, study.objective)
@@ -156,7 +165,7 @@ def _by_problem(study: Study, name: str) -> Table:
 def _trial_table(study: Study, name: str) -> Table:
     rows, records, best = [], [], study.best
     for trial in study.trials:
-        failure = trial.failure.strip().splitlines()[-1] if trial.failure else None
+        failure = last_line(trial.failure) if trial.failure else None
         if trial.value is None:
             outcome = Cell("failed")
         elif trial.state == "cut":

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, replace
 from statistics import fmean, median, stdev
 
-from qterm.lab.records import Sweep
+from qterm.lab.records import Sweep, last_line
 from qterm.lab.report.comparison import Case, Comparison, Entry, Method
 from qterm.lab.report.document import Cell, Record, Table, prose_table
 from qterm.lab.report.wording import DASH, decimals, listed, scientific, settings_text
@@ -28,6 +28,12 @@ class Value:
     score: float | None = None  # the least of a problem is set in bold
 
 
+def with_notes(caption: str, notes: Iterable[str], cells: Iterable[Cell]) -> str:
+    """A note begins with its mark, and is added if a cell bears that mark."""
+    marks = "".join(cell.detail for cell in cells)
+    return " ".join([caption, *(note for note in notes if note[0] in marks)])
+
+
 def grid_table(
     comparison: Comparison,
     name: str,
@@ -35,7 +41,7 @@ def grid_table(
     value_of: Callable[[Method, Case, Entry], Value | None],
     notes: Iterable[str] = (),
 ) -> Table | None:
-    """Rows and columns with no value are left out. Notes appear if a cell bears their mark."""
+    """Rows and columns with no value are left out."""
     cells: dict[tuple[Method, Case], Cell] = {}
     records = []
     for case in comparison.cases:
@@ -50,8 +56,7 @@ def grid_table(
     used = {part for key in cells for part in key}
     methods = [method for method in comparison.methods if method in used]
     cases = [case for case in comparison.cases if case in used]
-    marks = "".join(cell.detail for cell in cells.values())
-    caption = " ".join([caption, *(note for note in notes if note[0] in marks)])
+    caption = with_notes(caption, notes, cells.values())
     absent = Cell(DASH)
     if len(methods) > max(MOST_COLUMNS, len(cases)) and len(cases) <= MOST_COLUMNS:
         header = ["Method", *map(comparison.case_title, cases)]
@@ -142,7 +147,7 @@ def trouble_table(comparison: Comparison, sweep: Sweep) -> Table | None:
     for (method, case), entry in comparison.entries.items():
         if entry.complete:
             continue
-        failures = [run.failure.strip().splitlines()[-1] for run in entry.runs if run.failure]
+        failures = [last_line(run.failure) for run in entry.runs if run.failure]
         statuses = Counter(start.status for start in entry.starts.values() if not start.converged)
         events = [f"Failed: {failure[:300]}" for failure in dict.fromkeys(failures)]
         events += [f"{n} of {len(entry.draws)} starts ended as {s}" for s, n in statuses.items()]

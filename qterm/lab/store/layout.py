@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from qterm.errors import InputError
 from qterm.lab.passwords import redact
-from qterm.lab.records import Curve, Run, Start
+from qterm.lab.records import Curve, Run, Start, last_line
 from qterm.lab.store.entries import Entry
 
 FORMAT_VERSION = 1
@@ -114,7 +114,7 @@ def job_entry(name: str, identity: str, run: Run, started: int) -> Entry:
         entry.metrics = job_metrics(run.starts)
     else:
         entry.status = "FAILED"
-        entry.tags["qterm.error"] = as_text(run.failure.strip().splitlines()[-1])
+        entry.tags["qterm.error"] = as_text(last_line(run.failure))
         entry.artifacts["traceback.txt"] = redact(run.failure).encode()
     return entry
 

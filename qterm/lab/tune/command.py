@@ -11,6 +11,7 @@ from qterm.lab.settings import Command, keys_of
 from qterm.lab.summary import say_next_steps
 from qterm.lab.sweep import open_writer
 from qterm.lab.tune.plan import plan_studies
+from qterm.lab.tune.records import any_failed
 from qterm.lab.tune.settings import Tuning
 from qterm.lab.tune.study import earlier_study, run_study
 from qterm.lab.tune.summary import say_standings, say_study
@@ -38,5 +39,5 @@ def run_studies(command: Command) -> int:
         say(f"Missing, so left out: {', '.join(missing)}.")
     say("")
     say_next_steps(command, writer, studies[-1].id)
-    failed = any(not s.validation or any(r.failure for r in s.validation.best) for s in studies)
+    failed = any(not s.validation or any_failed(s.validation.best) for s in studies)
     return int(failed or bool(missing and not command.experiment))

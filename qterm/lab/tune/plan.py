@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from qterm.errors import InputError
 from qterm.lab.jobs import Config, Job, Planner, check_config, describe, varying_keys
+from qterm.lab.settings import parameters_in
 from qterm.lab.sweep import plan_jobs
 from qterm.lab.tune.records import Study, override
 from qterm.lab.tune.sampling import listed_points
@@ -69,12 +70,8 @@ def with_parameters(config: Config, point: Point) -> Config:
     return config | {"method": config["method"] | point}
 
 
-def _parameters(method: Config) -> Point:
-    return {key: value for key, value in method.items() if key not in ("name", "file")}
-
-
 def _space(given: Config, config: Config) -> Space:
-    space = read_space(given["method"].get("search") or {}, _parameters(config["method"]))
+    space = read_space(given["method"].get("search") or {}, parameters_in(config["method"]))
     # A user's rule may tie its parameters together, so only a trial can tell what it refuses.
     if "file" not in config["method"]:
         for key, dimension in space.items():
@@ -87,7 +84,7 @@ def _space(given: Config, config: Config) -> Space:
 
 
 def _nothing_to_tune(method: Config) -> str:
-    if not (parameters := _parameters(method)):
+    if not (parameters := parameters_in(method)):
         return f"{method['name']} has no parameters to tune."
     key = f"method.search.{next(iter(parameters))}"
     return (

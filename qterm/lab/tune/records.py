@@ -34,6 +34,10 @@ def score(runs: Iterable[Run], measure: str) -> float:
     return geometric_mean(cost for run in runs for cost in costs(run, measure))
 
 
+def any_failed(runs: Iterable[Run]) -> bool:
+    return any(run.failure for run in runs)
+
+
 def converged_share(runs: Sequence[Run]) -> float:
     solved = sum(start.converged for run in runs for start in run.starts)
     return solved / sum(run.config["starts"] for run in runs)
@@ -75,7 +79,7 @@ class Validation:
 
     @property
     def whole(self) -> bool:
-        return not any(run.failure for run in (*self.default, *self.best))
+        return not any_failed((*self.default, *self.best))
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,7 @@ class Study:
             return "The study has not ended. Running its command again completes it."
         sides = {"best": self.validation.best, "default": self.validation.default}
         for side, runs in sides.items():
-            if any(run.failure for run in runs):
+            if any_failed(runs):
                 return f"The {side} parameters failed on fresh starts, so there is no ratio."
         caveat = "".join(
             f" With the {side} parameters, {unsolved} of {sum(len(run.starts) for run in runs)} "
@@ -158,15 +162,13 @@ class Standing:
 
 def standings(studies: Sequence[Study]) -> list[Standing]:
     """The studies that met the same fresh instances as the first, the best tuned one first."""
-    done = [(s, v) for s in studies if (v := s.validation) and not any(r.failure for r in v.best)]
+    done = [(s, v) for s in studies if (v := s.validation) and not any_failed(v.best)]
     done = [(s, v) for s, v in done if _instances(v) == _instances(done[0][1])]
     done.sort(key=lambda pair: score(pair[1].best, pair[0].objective))
     return [
         Standing(
             study,
-            None
-            if any(r.failure for r in found.default)
-            else score(found.default, study.objective),
+            None if any_failed(found.default) else score(found.default, study.objective),
             score(found.best, study.objective),
             ratio(found.best, done[0][1].best, study.objective),
             default_penalised=any(not s.converged for run in found.default for s in run.starts),

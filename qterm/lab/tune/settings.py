@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from qterm.errors import InputError
+from qterm.lab.settings import check_at_least
 
 SAMPLERS = ("tpe", "random", "grid")
 MEASURES = ("iterations", "matvecs", "seconds")
@@ -22,5 +23,4 @@ class Tuning:
             if (value := getattr(self, key)) not in choices:
                 raise InputError(f"tune.{key} must be one of {', '.join(choices)}, not {value}.")
         for key, least in (("trials", 1), ("batch", 1), ("validation_starts", 2)):
-            if (value := getattr(self, key)) < least:
-                raise InputError(f"tune.{key} must be at least {least}, not {value}.")
+            check_at_least(f"tune.{key}", getattr(self, key), least)

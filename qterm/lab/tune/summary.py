@@ -10,7 +10,7 @@ import yaml
 
 from qterm.lab.console import count, note, say, say_table
 from qterm.lab.paired import Ratio
-from qterm.lab.tune.records import PENALISED, Study, score, standings
+from qterm.lab.tune.records import PENALISED, Study, any_failed, score, standings
 
 
 def method_file(study: Study, method: dict[str, Any]) -> str:
@@ -34,7 +34,7 @@ def say_study(study: Study, method: dict[str, Any], folder: Path) -> None:
             side,
             " ".join(f"{key}={value}" for key, value in trial.parameters.items()),
             _figure(trial.value),
-            _figure(None if any(run.failure for run in runs) else score(runs, study.objective)),
+            _figure(None if any_failed(runs) else score(runs, study.objective)),
         ]
         for side, trial, runs in sides
     ]
