@@ -1,3 +1,6 @@
+import shutil
+import subprocess
+
 import numpy as np
 import pytest
 import theorems
@@ -37,3 +40,12 @@ def test_the_command_writes_pdf_and_png(tmp_path):
 def test_the_study_draws_the_theorems(tmp_path):
     theorems.main(tmp_path)
     assert_drawn(tmp_path / "theorems")
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="Poppler is not installed")
+def test_formulas_are_typeset_and_not_shown_as_source(tmp_path):
+    figure1.main([f"output={tmp_path}", "n=50"])
+    theorems.main(tmp_path)
+    for name in ("figure1.pdf", "theorems.pdf"):
+        text = subprocess.check_output(["pdftotext", tmp_path / name, "-"], encoding="utf-8")
+        assert "Iteration" in text and "$" not in text

@@ -23,7 +23,8 @@ CONTENTS = ".contents"  # the files of the last report in a folder, which the ne
 
 def write_report(build: Callable[[], Document], folder: Path) -> Path:
     """Build the document in the report's own plot style, write it, and return the page's path."""
-    with matplotlib.style.context(["default", RC]), warnings.catch_warnings():
+    no_maths = {"text.parse_math": False}  # names stay text, and plots are drawn in half the time
+    with matplotlib.style.context(["default", RC, no_maths]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         contents = _files(build())
     try:

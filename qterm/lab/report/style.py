@@ -32,7 +32,6 @@ RC: dict[Any, Any] = {
     "lines.markersize": 4.5,
     "legend.frameon": False,
     "legend.handlelength": 3.4,
-    "text.parse_math": False,  # names stay text, and plots are drawn in half the time
     "savefig.dpi": 170,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
