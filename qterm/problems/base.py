@@ -17,7 +17,7 @@ from scipy import sparse
 from qterm.errors import InputError
 from qterm.problems import vectors
 from qterm.problems.files.data_file import DataFile
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.smooth.instance import Measures, Smooth, checked_measures
 from qterm.support.arrays import Vector
 from qterm.support.parameters import Parametrised, Value, kinds_of, snake_case
 
@@ -39,6 +39,8 @@ class Quadratic:
         x0: The start; zero by default.
         solution: x*, if it is known and unique.
         may_be_singular: Whether A must pass a test before `solution` counts as unique.
+        measures: Functions of x by name, which the lab stores beside its own measures. Their calls
+            are neither counted nor timed.
 
     >>> Quadratic([1.0, 4.0], b=[1.0, 2.0]).within().minimum
     -1.0
@@ -52,6 +54,7 @@ class Quadratic:
         solution: ArrayLike | None = None,
         *,
         may_be_singular: bool = False,
+        measures: Measures | None = None,
     ) -> None:
         self.A: sparse.sparray | LinearOperator = A if hasattr(A, "shape") else np.asarray(A)
         if len(self.A.shape) == 1:
@@ -67,6 +70,7 @@ class Quadratic:
         self.x0 = np.zeros(columns) if x0 is None else _vector(x0, "x0", columns)
         self.solution = None if solution is None else _vector(solution, "solution", columns)
         self.may_be_singular = may_be_singular
+        self.measures = checked_measures(measures)
 
     @property
     def size(self) -> int:
@@ -96,7 +100,7 @@ class Quadratic:
             return float(x @ (g - b)) / 2, g
 
         bounds = np.column_stack([np.broadcast_to(side, b.shape) for side in sides])
-        problem = Smooth(fun, self.x0, bounds=bounds)
+        problem = Smooth(fun, self.x0, bounds=bounds, measures=self.measures)
         curvature = cache(lambda: curvature_of(A))
         problem.L, problem.mu = lambda: curvature().L, lambda: curvature().mu
         if problem.bounds is None:

@@ -150,3 +150,20 @@ def test_drawing_a_generated_problem_loads_no_reader():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     heavy = {"qterm.problems.files.formats.text", "scipy.sparse.linalg", "h5py", "pandas"}
     assert "qterm.problems.base" in loaded and not heavy & set(loaded)
+
+
+def test_an_instance_keeps_its_measures():
+    system = qterm.Quadratic([1.0, 4.0], [1.0, 2.0], measures={"first": lambda x: x[0]})
+    assert system.within(0, 1).measures["first"](np.array([3.0, 5.0])) == 3
+    assert qterm.Smooth(lambda x: (x @ x, 2 * x), [1.0]).measures == {}
+
+
+@pytest.mark.parametrize(
+    ("measures", "cause"),
+    [([sum], "must be a dict"), ({"test error": sum}, "letters"), ({"gap": 1.0}, "function of x")],
+)
+def test_measures_are_functions_with_plain_names(measures, cause):
+    with pytest.raises(qterm.InputError, match=cause):
+        qterm.Quadratic([1.0], [1.0], measures=measures)
+    with pytest.raises(qterm.InputError, match=cause):
+        qterm.Smooth(sum, [1.0], measures=measures)

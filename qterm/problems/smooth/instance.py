@@ -1,6 +1,6 @@
 """The instance of a smooth problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -13,6 +13,7 @@ from qterm.support.bounds import Bounds, Box
 from qterm.terms import Term, check_constants, check_term, term_value
 
 Constant = float | Callable[[], float | None] | None  # a number, a way to find it, or unknown
+Measures = Mapping[str, Callable[[Vector], float]]
 
 
 class _FoundWhenRead:
@@ -48,6 +49,8 @@ class Smooth:
             It cannot be combined with bounds.
         L: The Lipschitz constant of f's gradient, if it is known.
         mu: The constant of f's strong convexity, if it is known; 0 if f is merely convex.
+        measures: Functions of x by name, such as a test error, which the lab stores beside its own
+            measures. Their calls are neither counted nor timed.
 
     `minimum`, `L` and `mu` may each be a function without arguments that finds the number, or
     None. It is called when the number is first needed.
@@ -71,6 +74,8 @@ class Smooth:
         term: Term | None = None,
         L: Constant = None,
         mu: Constant = None,
+        *,
+        measures: Measures | None = None,
     ) -> None:
         if not callable(fun):
             raise InputError(f"fun must be a function, not {fun!r:.60}.")
@@ -82,6 +87,7 @@ class Smooth:
         self.fun, self.jac, self.term = fun, jac or None, term
         self.minimum, self.L, self.mu = minimum, L, mu
         check_constants(*self._stated())
+        self.measures = checked_measures(measures)
         self.x0 = _point(x0, "x0")
         self.box = Box(bounds, len(self.x0))
         check_term(term, len(self.x0), has_bounds=len(self.box.lower) > 0)
@@ -144,3 +150,20 @@ def _point(values: ArrayLike, name: str) -> Vector:
     if not np.isfinite(array).all():
         raise InputError(f"{name} is not finite: it has NaN or infinity.")
     return array.astype(np.float64)
+
+
+def checked_measures(measures: Measures | None) -> dict[str, Callable[[Vector], float]]:
+    """Return the measures as a dict, and refuse any that is not a function with a plain name."""
+    if not isinstance(measures, Mapping | None):
+        raise InputError(
+            f"measures must be a dict of functions of x by name, not {measures!r:.60}."
+        )
+    for name, measure in (measures or {}).items():
+        if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
+            raise InputError(
+                f"A measure's name must be made of letters, digits and _, such as test_error, and "
+                f"begin with no digit, not {name!r:.60}."
+            )
+        if not callable(measure):
+            raise InputError(f"The measure {name} must be a function of x, not {measure!r:.60}.")
+    return dict(measures or {})
