@@ -10,6 +10,9 @@ atol: 1e-6
 max_evaluations: 5000
 max_seconds: 20
 
+tracking:
+  curves: first
+
 hydra:
   sweeper:
     params:

@@ -2,6 +2,9 @@
 # Every practical rule with its defaults, on the five sets and the paper's real matrices.
 lockstep: false
 
+tracking:
+  curves: first
+
 hydra:
   sweeper:
     params:

@@ -1,5 +1,8 @@
 # @package _global_
 # The paper's Table 2. Its parameters are the methods' defaults, except for those in by_problem/.
+tracking:
+  curves: first
+
 hydra:
   sweeper:
     params:

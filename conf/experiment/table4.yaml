@@ -7,6 +7,9 @@ defaults:
 lockstep: false
 workers: 1
 
+tracking:
+  curves: first
+
 hydra:
   sweeper:
     params:

@@ -15,14 +15,20 @@ MOST_JOBS = 1_000_000  # their configs alone take gigabytes
 
 @dataclass
 class Tracking:
-    """Which store and which MLflow experiment."""
+    """Where the results are stored, and under what name."""
 
     uri: str | None = None
     experiment: str = "qterm"
+    name: str | None = None  # of the sweep or the study
+    note: str | None = None
+    curves: str = "all"  # or "first": the starts whose curves also become MLflow metrics
 
     def __post_init__(self) -> None:
-        if not 0 < len(self.experiment.strip()) <= 250:
-            raise InputError("tracking.experiment must have 1 to 250 characters.")
+        for key, text in (("experiment", self.experiment), ("name", self.name)):
+            if text is not None and not 0 < len(text.strip()) <= 250:
+                raise InputError(f"tracking.{key} must have 1 to 250 characters.")
+        if self.curves not in ("all", "first"):
+            raise InputError(f"tracking.curves must be all or first, not {self.curves}.")
 
 
 @dataclass

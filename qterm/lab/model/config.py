@@ -30,7 +30,7 @@ class Limits:
     max_iter: int | None = None
     max_evaluations: int | None = None  # for solvers that evaluate f
     max_seconds: float | None = None  # for each start
-    curves: tuple[str, ...] = ()  # f, error or both
+    curves: tuple[str, ...] = ()  # f, error, or the names of a user's measures and records
     components: tuple[int, ...] = ()  # of g, by the rank of their eigenvalues: 1 to n, or −n to −1
 
     def __post_init__(self) -> None:
@@ -48,10 +48,9 @@ class Limits:
         return self.tol == self.atol == 0 and any(limit is not None for limit in limits)
 
     def check(self) -> None:
-        stopping.check_stop(self.stop)
+        """Refuse limits that suit no job. Only a solver can know the names in stop and curves."""
         stopping.tolerance("atol", self.atol)
         stopping.check_seconds(self.max_seconds)
-        stopping.curve_names(self.curves)
         stopping.ranks(self.components)
         if not (0 < self.tol < math.inf or self.tol == 0 < self.atol or self.is_budget):
             raise InputError(

@@ -23,9 +23,9 @@ class Tuning:
     folder: str = "tuned"
 
     def __post_init__(self) -> None:
-        for key, choices in (("sampler", SAMPLERS), ("objective", OBJECTIVES)):
-            if (value := getattr(self, key)) not in choices:
-                raise InputError(f"tune.{key} must be one of {', '.join(choices)}, not {value}.")
+        if self.sampler not in SAMPLERS:
+            choices = ", ".join(SAMPLERS)
+            raise InputError(f"tune.sampler must be one of {choices}, not {self.sampler}.")
         for key, least in (("trials", 1), ("batch", 1), ("validation_starts", 2)):
             check_at_least(f"tune.{key}", value := getattr(self, key), least)
             if value > MOST_JOBS:

@@ -105,6 +105,13 @@ def test_a_parameter_goes_to_the_methods_that_have_it(qterm_):
     assert "4 jobs: 4 run" in ran.out
 
 
+@pytest.mark.parametrize("note", ["κ up to 1e6, as in [3]; it's slow (why?)", "007", "1e-3"])
+def test_a_note_is_kept_as_it_was_typed(note):
+    typed = ["experiment=table2", "problem=set1", f"tracking.note={note}", "tracking.name=1.10"]
+    tracking = read_command(typed, "").running.tracking
+    assert (tracking.name, tracking.note, tracking.curves) == ("1.10", note, "first")
+
+
 def test_whole_numbers_may_have_an_exponent():
     assert values("problem.n=1e3,2e4", "problem", "n") == [1000, 20000]
 

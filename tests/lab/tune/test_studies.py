@@ -199,7 +199,7 @@ def test_the_saved_file_is_printed_with_its_preconditioner(qterm_):
         ("method.search.tau.high=2", "goes too far"),
         ("method.tau=0.1,0.2", "is searched"),
         ("tune.trials=0", "at least 1"),
-        ("tune.objective=time", "iterations, matvecs, seconds"),
+        ("tune.objective=time", "matvecs"),
         ("tune.trails=3", "tune.trials"),
         ("problem.path=A.npy problem.rhs=b.npy", "problem.x0=random"),
         ("method=absent.yaml", "Cannot read the method file"),

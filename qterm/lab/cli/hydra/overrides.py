@@ -21,7 +21,8 @@ from qterm.problems.files.output import SUFFIXES
 _CHOOSE_PROBLEMS = {"problem", "problem.name", "problem.path"}
 _INPUTS = ("problem.path", "problem.rhs", "problem.x0", "method", "problem", "method.line_search")
 _TEXTS = (*_INPUTS, "output", "problem.name", "problem.variable", "method.psi")
-_SINGLE_TEXTS = ("tracking.uri", "tune.folder")  # never lists, so a comma is part of the path
+# These are never lists, so a comma is part of the text.
+_SINGLE_TEXTS = ("tracking.uri", "tracking.name", "tracking.note", "tune.folder", "tune.objective")
 _SWEEPS = ("glob(", "choice(", "range(")
 
 
