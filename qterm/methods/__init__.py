@@ -25,7 +25,7 @@ from qterm.methods.sparsa import SpaRSA
 from qterm.methods.spg import SPG
 from qterm.methods.yuan import DY, MGC, SDC, SL
 from qterm.rule import Rule
-from qterm.support.spelling import did_you_mean
+from qterm.support.text import did_you_mean
 
 __all__ = [
     "ABB",

@@ -19,7 +19,7 @@ from qterm.support.arrays import Indices, Records, Vector
 from qterm.support.generators import seed_compiled
 from qterm.support.limits import check_bytes
 from qterm.support.parameters import kinds_of
-from qterm.support.spelling import did_you_mean
+from qterm.support.text import did_you_mean
 
 _FIELD_TYPES = {bool: np.bool_, int: np.int64, float: np.float64}
 _WRITE_A_METHOD = "write a qterm.Method, which owns the whole iteration."

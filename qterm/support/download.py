@@ -5,7 +5,7 @@ import time
 from typing import TYPE_CHECKING
 
 from qterm.support.limits import check_bytes, naming, positive_setting
-from qterm.support.passwords import without_login
+from qterm.support.text import without_login
 
 if TYPE_CHECKING:
     from requests import Response

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 
-from qterm.support.passwords import redact
+from qterm.support.text import redact
 
 QUIET_SECONDS = 5.0
 

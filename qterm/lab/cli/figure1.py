@@ -17,7 +17,7 @@ from qterm.lab.report import plotting
 from qterm.methods import MG, DaiYang
 from qterm.problems.quadratic.spectra import spectrum
 from qterm.support.arrays import Vector
-from qterm.support.atomic import replacing
+from qterm.support.files import replacing
 from qterm.support.limits import check_bytes
 
 SETTINGS = {

@@ -9,8 +9,8 @@ from qterm.lab.model.command import Command
 from qterm.lab.store.remote import is_server, link_on
 from qterm.lab.sweep import run_sweep
 from qterm.support import shell
-from qterm.support.passwords import redact
 from qterm.support.progress import count
+from qterm.support.text import redact
 
 
 def main(argv: list[str]) -> int:

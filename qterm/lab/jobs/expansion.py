@@ -20,7 +20,7 @@ from qterm.problems import KINDS, File, SuiteSparse
 from qterm.problems.base import Problem, members_of, traits_of
 from qterm.problems.quadratic.spectra import SETS
 from qterm.problems.vectors import is_word
-from qterm.support.spelling import did_you_mean
+from qterm.support.text import did_you_mean
 
 
 class Setting(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qterm.lab.jobs.job import Job
 from qterm.lab.store.provenance import is_alive, this_process
-from qterm.support.cache import cache_root
+from qterm.support.files import cache_root
 from qterm.support.progress import log
 
 

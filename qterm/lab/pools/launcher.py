@@ -25,8 +25,8 @@ from qterm.lab.jobs.planning import Planner, by_problem
 from qterm.lab.model.command import Launcher
 from qterm.lab.pools.supervisor import Launching, Request
 from qterm.lab.store.provenance import is_alive, this_process
-from qterm.support.atomic import replacing
 from qterm.support.cores import cores, limited_threads
+from qterm.support.files import replacing
 
 _ROOT = Path(".qterm", "launched")  # in the current folder, which a cluster's nodes share
 _DIED = "Its worker died, or was ended for overrunning max_seconds."

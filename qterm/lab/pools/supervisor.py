@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import psutil
 
 from qterm.lab.model.command import Launcher
-from qterm.support.atomic import replacing
+from qterm.support.files import replacing
 
 if TYPE_CHECKING:
     import submitit

@@ -24,9 +24,8 @@ from qterm.problems.base import Problem
 from qterm.problems.quadratic.spectra import SETS
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
 from qterm.support.parameters import values_of
-from qterm.support.passwords import redact
 from qterm.support.progress import log
-from qterm.support.spelling import did_you_mean
+from qterm.support.text import did_you_mean, redact
 
 _SCHEMAS = {"": (Solving, Running), "tracking": (Tracking,), "tune": (Tuning,)}
 _TYPES = {

@@ -19,7 +19,7 @@ from qterm.lab.report.document import Document, Plot, Table
 from qterm.lab.report.latex import document_latex, table_latex
 from qterm.lab.report.plaintext import document_markdown, records_csv, table_markdown
 from qterm.lab.store import Store, StoredRun, layout
-from qterm.support.atomic import replacing
+from qterm.support.files import replacing
 from qterm.support.progress import Progress, count, log, no_progress
 
 KINDS = ("sweep", "study")

@@ -22,8 +22,8 @@ from qterm.lab.store.entries import (
     deleted_experiment,
 )
 from qterm.lab.store.migration import installed_schema, left_alone
-from qterm.support.passwords import redact
 from qterm.support.progress import log
+from qterm.support.text import redact
 
 if TYPE_CHECKING:
     from mlflow.entities import Run

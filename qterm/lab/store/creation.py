@@ -16,7 +16,7 @@ from pathlib import Path
 
 from qterm.lab.store.entries import StoreUnavailable, now
 from qterm.lab.store.paths import artifact_root, is_file_store
-from qterm.support.cache import cache_root, locked
+from qterm.support.files import cache_root, locked
 from qterm.support.progress import log
 
 QUIET_MLFLOW = {

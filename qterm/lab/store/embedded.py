@@ -27,7 +27,7 @@ from qterm.lab.store.entries import (
     deleted_experiment,
     now,
 )
-from qterm.support.atomic import replacing
+from qterm.support.files import replacing
 
 _BESIDE = "qterm.artifacts_beside_store"  # tags the experiments that move with their folder
 _COLUMNS = {

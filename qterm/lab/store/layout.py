@@ -17,7 +17,7 @@ from qterm.lab.model.measures import job_metrics
 from qterm.lab.model.records import Curve, Outcome, Run, last_line
 from qterm.lab.store.entries import Entry
 from qterm.result import Status
-from qterm.support.passwords import redact
+from qterm.support.text import redact
 
 FORMAT_VERSION = 1
 

@@ -12,8 +12,7 @@ from qterm.lab.store.creation import QUIET_MLFLOW, empty_store
 from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.entries import Schema
 from qterm.lab.store.paths import mlflow_uri
-from qterm.support.atomic import replacing
-from qterm.support.cache import locked
+from qterm.support.files import locked, replacing
 from qterm.support.progress import log
 
 

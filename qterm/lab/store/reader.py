@@ -18,7 +18,7 @@ from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.entries import Backend, StoredRun
 from qterm.lab.store.migration import installed_schema, upgrade
 from qterm.lab.store.paths import mlflow_uri
-from qterm.support.passwords import redact
+from qterm.support.text import redact
 
 DEFAULT_FILE = "mlflow.db"
 _JOB_FILES = (layout.RUN_FILE, layout.CURVES_FILE, layout.SOLUTION_FILE)

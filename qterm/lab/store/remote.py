@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 from qterm.errors import InputError
 from qterm.lab.store.entries import Schema, StoreUnavailable
-from qterm.support.passwords import redact, without_login
 from qterm.support.progress import log
+from qterm.support.text import redact, without_login
 
 if TYPE_CHECKING:
     from sqlalchemy import Engine

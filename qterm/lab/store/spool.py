@@ -11,10 +11,9 @@ from pathlib import Path
 
 from qterm.lab.store import layout
 from qterm.lab.store.entries import Entry, Refused
-from qterm.support.atomic import replacing
-from qterm.support.cache import cache_root, locked
-from qterm.support.passwords import without_login
+from qterm.support.files import cache_root, locked, replacing
 from qterm.support.progress import log
+from qterm.support.text import without_login
 
 _HEADER = "entry.json"
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qterm.errors import InputError
-from qterm.support.atomic import replacing
+from qterm.support.files import replacing
 
 SUFFIXES = (".npy", ".mtx", ".txt")
 

@@ -14,7 +14,7 @@ from qterm.problems.smooth import formulas
 from qterm.problems.smooth.formulas import Evaluation, indices
 from qterm.problems.smooth.instance import Smooth
 from qterm.support.arrays import Vector
-from qterm.support.spelling import did_you_mean
+from qterm.support.text import did_you_mean
 
 OfSize = Callable[[int], Vector]
 

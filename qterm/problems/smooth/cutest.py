@@ -20,7 +20,7 @@ import numpy as np
 from qterm.errors import InputError
 from qterm.problems.smooth.instance import Smooth
 from qterm.support.arrays import Vector
-from qterm.support.spelling import did_you_mean
+from qterm.support.text import did_you_mean
 
 SIF2JAX_VERSION = "0.0.8"
 BENCHMARK_SIZES = (100, 10_000)

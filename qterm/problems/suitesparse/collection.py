@@ -10,11 +10,11 @@ from qterm.errors import InputError
 from qterm.problems.files.data_file import DataFile
 from qterm.problems.suitesparse import index
 from qterm.problems.suitesparse.index import PAPER, WORD, ListedMatrix
-from qterm.support.cache import cache_root, keep, locked
 from qterm.support.download import DownloadFailed, NotOnServer, download
+from qterm.support.files import cache_root, keep, locked
 from qterm.support.limits import Unsupported, by, check_shape, naming
-from qterm.support.passwords import without_login
 from qterm.support.progress import log
+from qterm.support.text import without_login
 
 DEFAULT_URL = "https://sparse.tamu.edu"
 CACHE_FORMAT = "v1"

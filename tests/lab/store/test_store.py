@@ -23,7 +23,7 @@ from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.migration import upgrade
 from qterm.lab.store.paths import sqlite_uri
 from qterm.lab.store.spool import Spool
-from qterm.support.passwords import redact
+from qterm.support.text import redact
 
 SMALL = "problem.n=50 starts=2"
 

@@ -30,8 +30,8 @@ from qterm.lab.cli.hydra.settings import has_launcher, hydra_use
 from qterm.lab.jobs.choices import CONF
 from qterm.lab.model.command import Command, split_off_shared
 from qterm.lab.model.config import Settings
-from qterm.support.passwords import redact
 from qterm.support.progress import log
+from qterm.support.text import redact
 
 _NO_FILES = (
     "hydra.sweep.subdir=${hydra.job.num}",

@@ -26,7 +26,7 @@ from qterm.lab.jobs.expansion import Axis, Overrides, expand, updated, with_prob
 from qterm.lab.jobs.user_code import names_a_file
 from qterm.lab.model.config import Settings, flatten
 from qterm.support.progress import log
-from qterm.support.spelling import did_you_mean
+from qterm.support.text import did_you_mean
 
 STOPPING_KEYS = ("stop", "tol", "atol")
 

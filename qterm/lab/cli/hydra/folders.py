@@ -25,9 +25,9 @@ from qterm.lab.cli.hydra.internals import Callbacks, override_dirname
 from qterm.lab.cli.hydra.overrides import is_readable, parse
 from qterm.lab.model.command import JobResult
 from qterm.lab.model.config import JobConfig, Settings
-from qterm.support.atomic import replacing
-from qterm.support.passwords import redact
+from qterm.support.files import replacing
 from qterm.support.progress import log
+from qterm.support.text import redact
 
 _SAVED = ("config.yaml", "hydra.yaml", "overrides.yaml")
 

@@ -1,12 +1,23 @@
-"""The per-user cache folder, which several processes may fill at once."""
+"""Files that appear whole or not at all, and the cache folder that several processes share."""
 
 import contextlib
 import logging
 import os
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from qterm.support.atomic import replacing
+
+@contextlib.contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """Yield a path to write to. It becomes `target` if the block ends without an error."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        yield partial
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def cache_root() -> Path:

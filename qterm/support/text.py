@@ -1,0 +1,28 @@
+"""Text that users see: suggestions for a misspelt name, and URIs without their passwords."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+_PASSWORD = re.compile(
+    r"""(?P<user>://[^/:\s]*:)(?!\d+/)\S*(?=@)|(?P<key>[?&;](?:password|pwd)=)[^&;\s'"\\]*"""
+)
+
+
+def redact(text: str) -> str:
+    """Hide the password of every URI in a text, so that it can be stored or printed."""
+    if "://" not in text and "password=" not in text and "pwd=" not in text:
+        return text
+    return _PASSWORD.sub(lambda match: (match["user"] or match["key"]) + "***", text)
+
+
+def without_login(uri: str) -> str:
+    """Return a URI without its user and password, which is the same whoever logs in."""
+    return re.sub(r"://.*@", "://", uri)
+
+
+def did_you_mean(name: str, known: Iterable[str], most: int = 3) -> str:
+    """Return a sentence such as " Did you mean bb1 or bb2?", with its leading space, or nothing."""
+    spelt = {word.lower(): word for word in known}
+    near = difflib.get_close_matches(name.lower(), spelt, most)
+    return f" Did you mean {' or '.join(spelt[word] for word in near)}?" if near else ""
