@@ -15,9 +15,7 @@ import scipy.sparse as sp
 
 import qterm
 from qterm.lab.model.statistics import paired_ratio
-from qterm.problems.quadratic.poisson import poisson
-from qterm.problems.quadratic.shell import shell
-from qterm.problems.quadratic.spectra import spectrum
+from qterm.problems.generated import poisson, shell, spectrum
 from qterm.support.arrays import Vector
 
 Generator = np.random.Generator

@@ -27,7 +27,7 @@ import qterm
 from qterm.lab.model.statistics import paired_ratio
 from qterm.method import Report
 from qterm.methods import LBFGS, ABBbon
-from qterm.problems.smooth import cutest
+from qterm.problems import cutest
 from qterm.support.arrays import Vector
 
 GTOL, BUDGET, DRAWS = 1e-6, 5000, 3

@@ -20,7 +20,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from qterm.problems import load_matrix
-from qterm.problems.quadratic.generated import Structural
+from qterm.problems.generated import Structural
 
 ROUNDS = 3
 

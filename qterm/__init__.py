@@ -15,8 +15,8 @@ _NAMES = {
     "errors": ("InputError",),
     "method": ("Method", "Oracle"),
     "problems": ("load_matrix",),
-    "problems.base": ("Problem", "Quadratic"),
-    "problems.smooth.instance": ("Smooth",),
+    "problems.base": ("Problem",),
+    "problems.instances": ("Quadratic", "Smooth"),
     "quadratic.matrix": ("Prepared", "jacobi", "prepare"),
     "quadratic.solver": ("solve", "solve_many"),
     "quadratic.spectrum": ("EigenEstimate", "extreme_eigenpairs"),
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from qterm.errors import InputError
     from qterm.method import Method, Oracle
     from qterm.problems import load_matrix
-    from qterm.problems.base import Problem, Quadratic
-    from qterm.problems.smooth.instance import Smooth
+    from qterm.problems.base import Problem
+    from qterm.problems.instances import Quadratic, Smooth
     from qterm.quadratic.matrix import Prepared, jacobi, prepare
     from qterm.quadratic.solver import solve, solve_many
     from qterm.quadratic.spectrum import EigenEstimate, extreme_eigenpairs

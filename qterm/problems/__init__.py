@@ -1,12 +1,12 @@
 """Test problems: the paper's spectra, generated and stored matrices, and smooth functions."""
 
 from qterm.problems.base import Problem
-from qterm.problems.loading import load_matrix
-from qterm.problems.quadratic.generated import Poisson, Spectrum, Structural
-from qterm.problems.quadratic.stored import File, SuiteSparse
-from qterm.problems.smooth.named import Cutest, Function
-from qterm.problems.smooth.regression import LeastSquares, Logistic
-from qterm.problems.suitesparse.collection import MatrixUnavailable
+from qterm.problems.classics import Function
+from qterm.problems.cutest import Cutest
+from qterm.problems.generated import Poisson, Spectrum, Structural
+from qterm.problems.regression import LeastSquares, Logistic
+from qterm.problems.stored import File, SuiteSparse, load_matrix
+from qterm.problems.suitesparse import MatrixUnavailable
 
 __all__ = [
     "Cutest",

@@ -6,138 +6,21 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems import vectors
 from qterm.problems.files.data_file import DataFile
-from qterm.problems.smooth.instance import Measures, Smooth, checked_measures
+from qterm.problems.instances import Instance, Quadratic, Smooth
 from qterm.support.arrays import Vector
 from qterm.support.parameters import Parametrised, Value, kinds_of, snake_case
 
-if TYPE_CHECKING:  # slow to import
-    from scipy.sparse.linalg import LinearOperator
-
-    from qterm.problems.curvature import Curvature
-
 Inputs = Mapping[str, DataFile]  # the files that a problem reads, by the parameter that names each
 _VECTOR_KEYS = ("rhs", "x0")
-
-
-class Quadratic:
-    """A system Ax = b, with its start: what `Problem.instance` returns for one.
-
-    Args:
-        A: A sparse or dense matrix, a LinearOperator, or a 1-D array that is a diagonal.
-        b: The right-hand side.
-        x0: The start; zero by default.
-        solution: x*, if it is known and unique.
-        may_be_singular: Whether A must pass a test before `solution` counts as unique.
-        measures: Functions of x by name, which the lab stores beside its own measures. Their calls
-            are neither counted nor timed.
-
-    >>> Quadratic([1.0, 4.0], b=[1.0, 2.0]).within().minimum
-    -1.0
-    """
-
-    def __init__(
-        self,
-        A: "ArrayLike | sparse.sparray | LinearOperator",
-        b: ArrayLike,
-        x0: ArrayLike | None = None,
-        solution: ArrayLike | None = None,
-        *,
-        may_be_singular: bool = False,
-        measures: Measures | None = None,
-    ) -> None:
-        self.A: sparse.sparray | LinearOperator = A if hasattr(A, "shape") else np.asarray(A)
-        if len(self.A.shape) == 1:
-            diagonal = np.asarray(self.A, np.float64)[None], np.zeros(1, np.int32)
-            self.A = sparse.dia_array(diagonal, shape=2 * self.A.shape)
-        if len(self.A.shape) != 2:
-            raise InputError(
-                f"A must be a matrix, a LinearOperator or a diagonal, not {A!r:.60}. Wrap a "
-                "function as LinearOperator((n, n), function)."
-            )
-        rows, columns = self.A.shape
-        self.b = _vector(b, "b", rows)
-        self.x0 = np.zeros(columns) if x0 is None else _vector(x0, "x0", columns)
-        self.solution = None if solution is None else _vector(solution, "solution", columns)
-        self.may_be_singular = may_be_singular
-        self.measures = checked_measures(measures)
-
-    @property
-    def size(self) -> int:
-        """About how many numbers it holds."""
-        return getattr(self.A, "size", 0) + 3 * self.x0.size
-
-    def probe(self) -> tuple[ArrayLike, ...]:
-        """Values that tell it from another instance."""
-        solution = () if self.solution is None else self.solution
-        return self.x0, self.b, self.A @ np.cos(np.arange(self.x0.size)), solution
-
-    def within(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Smooth:
-        """The problem of minimising ½x·Ax − b·x with lower ≤ x ≤ upper, as a smooth one.
-
-        Each bound is one number, or one for each variable. A need not be positive definite.
-        L and mu are found when they are first read, and so is the minimum if there are no bounds.
-        """
-        A, b = self.A, self.b
-        _check_symmetry(A)
-        sides = [np.asarray(side) for side in (lower, upper)]
-        if any(side.dtype.kind not in "iuf" or side.shape not in ((), b.shape) for side in sides):
-            raise InputError(f"lower and upper must each be one number, or {len(b)} of them.")
-
-        @np.errstate(all="ignore")
-        def fun(x: Vector) -> tuple[float, Vector]:
-            g = np.asarray(A @ x).reshape(-1) - b
-            return float(x @ (g - b)) / 2, g
-
-        bounds = np.column_stack([np.broadcast_to(side, b.shape) for side in sides])
-        problem = Smooth(fun, self.x0, bounds=bounds, measures=self.measures)
-        curvature = cache(lambda: curvature_of(A))
-        problem.L, problem.mu = lambda: curvature().L, lambda: curvature().mu
-        if problem.bounds is None:
-            solution = None if self.may_be_singular else self.solution
-            problem.minimum = lambda: curvature().minimum(b, solution)
-        return problem
-
-
-def curvature_of(A: "sparse.sparray | LinearOperator") -> "Curvature":
-    from qterm.problems import curvature  # slow to import
-
-    return curvature.shared(A)
-
-
-def _check_symmetry(A: "sparse.sparray | LinearOperator") -> None:
-    """By two products, as an operator has no entries to compare."""
-    if A.shape[0] == A.shape[1]:
-        u, v = np.random.default_rng(0).standard_normal((2, A.shape[0]))
-        Au, Av = np.ravel(A @ u), np.ravel(A @ v)
-        if not abs(v @ Au - u @ Av) > 1e-4 * (np.linalg.norm(Au) + np.linalg.norm(Av)):
-            return
-    raise InputError("A must be square and symmetric, for Ax − b to be the gradient.")
-
-
-def _vector(values: ArrayLike, name: str, n: int) -> Vector:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf" or array.shape not in ((n,), (n, 1), (1, n)):
-        raise InputError(
-            f"{name} must be {n} real numbers to match A, but it has the shape {array.shape} and "
-            f"the type {array.dtype}."
-        )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} is not finite: it has NaN or infinity.")
-    return array.astype(np.float64).reshape(n)  # a copy, as a problem may fill one array again
-
-
-Instance = Quadratic | Smooth
 
 
 @dataclass(frozen=True)

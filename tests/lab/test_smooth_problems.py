@@ -12,8 +12,7 @@ from qterm.lab.cli.hydra.app import read_command
 from qterm.lab.jobs.job import check_config
 from qterm.lab.python.arguments import command_from
 from qterm.lab.store import open_store
-from qterm.problems import Cutest, Function
-from qterm.problems.smooth import cutest
+from qterm.problems import Cutest, Function, cutest
 from qterm.smooth.methods import DEFAULT_RULE
 from qterm.support.parameters import values_of
 

@@ -16,7 +16,7 @@ from qterm.lab.model.comparison import Comparison
 from qterm.lab.report.paper import published_blocks
 from qterm.lab.store import open_store
 from qterm.lab.sweep import run_sweep
-from qterm.problems.quadratic.generated import Spectrum
+from qterm.problems.generated import Spectrum
 
 SMALL = "problem.n=50 starts=2"
 
@@ -160,8 +160,8 @@ def test_a_problem_whose_jobs_are_all_reused_is_not_built(qterm_, folder, monkey
     write_system(folder)
     command = "problem=poisson,file problem.path=K.mtx problem.n=16 starts=1"
     qterm_(command)
-    monkeypatch.delattr("qterm.problems.quadratic.generated.poisson")
-    monkeypatch.delattr("qterm.problems.quadratic.stored.mirrored")
+    monkeypatch.delattr("qterm.problems.generated.poisson")
+    monkeypatch.delattr("qterm.problems.stored.mirrored")
     assert "2 jobs: 2 reused" in qterm_(command).out
 
 

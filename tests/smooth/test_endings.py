@@ -4,7 +4,7 @@ from scipy.optimize import rosen, rosen_der
 from smooth.functions import Quadratic, Watched
 
 import qterm
-from qterm.problems.smooth import classics
+from qterm.problems import classics
 from qterm.smooth import GLL
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -5,7 +5,7 @@ from smooth.functions import Watched
 
 import qterm
 from qterm.errors import InputError
-from qterm.problems.smooth import classics
+from qterm.problems import classics
 from qterm.smooth import GLL, ZhangHager
 from qterm.smooth.line_search import line_search_for
 from qterm.smooth.solver import descend

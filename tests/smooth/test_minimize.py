@@ -11,7 +11,7 @@ from smooth.functions import Quadratic, Watched
 
 import qterm
 from qterm.errors import InputError
-from qterm.problems.smooth import classics
+from qterm.problems import classics
 from qterm.smooth.passes import passes
 from qterm.smooth.solver import descend
 from qterm.smooth.stopping import Stopping

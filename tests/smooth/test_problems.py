@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 from qterm.errors import InputError
-from qterm.problems.smooth import classics, cutest
+from qterm.problems import classics, cutest
 
 N = 12
 each_classic = pytest.mark.parametrize("name", classics.CLASSICS)
@@ -131,7 +131,7 @@ WITH_JAX = """
 import sys
 import numpy as np
 import qterm
-from qterm.problems.smooth import classics, cutest
+from qterm.problems import classics, cutest
 
 cutest.select("bounded", 100)
 assert "jax" not in sys.modules

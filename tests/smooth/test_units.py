@@ -6,7 +6,7 @@ from scipy.optimize import rosen, rosen_der
 from smooth.functions import CENTRE, bowl, bowl_gradient
 
 import qterm
-from qterm.problems.smooth import classics
+from qterm.problems import classics
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -15,7 +15,7 @@ from qterm.lab.model.house_style import HouseStyle, read_style
 from qterm.lab.model.samples import Variant
 from qterm.lab.report import plotting
 from qterm.methods import MG, DaiYang
-from qterm.problems.quadratic.spectra import spectrum
+from qterm.problems.generated import spectrum
 from qterm.support.arrays import Vector
 from qterm.support.files import replacing
 from qterm.support.limits import check_bytes

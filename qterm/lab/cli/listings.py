@@ -7,11 +7,9 @@ from qterm.lab.cli.options import Options
 from qterm.lab.solvers.methods import LINE_SEARCH_KEYS, as_keys
 from qterm.method import Method
 from qterm.methods import ALL
-from qterm.problems import KINDS, Spectrum
-from qterm.problems.smooth import cutest
-from qterm.problems.smooth.classics import CLASSICS
-from qterm.problems.smooth.regression import BUNDLED
-from qterm.problems.suitesparse import collection
+from qterm.problems import KINDS, Spectrum, cutest, suitesparse
+from qterm.problems.classics import CLASSICS
+from qterm.problems.regression import BUNDLED
 from qterm.rule import Rule
 from qterm.smooth.line_search import LINE_SEARCHES
 from qterm.support.parameters import Value
@@ -100,11 +98,11 @@ def matrices(argv: list[str]) -> int:
     options = parser.read(argv)
     rows = [
         [f"{m.group}/{m.name}", m.kind, f"{m.n:,}", f"{m.nnz:,}", "yes" if m.cached else ""]
-        for m in collection.listing()
+        for m in suitesparse.listing()
         if options["text"].lower() in f"{m.group}/{m.name} {m.kind}".lower()
         and (m.cached or not options["cached"])
     ]
     say_table(["matrix", "kind", "n", "nonzeros", "cached"], rows, left=2)
     say(f"\n{count(len(rows), 'row')}. Solve one with: qterm problem.name=NAME")
-    say(f"Downloads are kept in {collection.cache_dir()}")
+    say(f"Downloads are kept in {suitesparse.cache_dir()}")
     return 0

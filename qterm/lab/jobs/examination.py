@@ -18,7 +18,7 @@ from qterm.lab.model.config import JobConfig
 from qterm.lab.model.measures import EVALUATIONS
 from qterm.method import Unsuited
 from qterm.problems.base import Instance, Quadratic
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.instances import Smooth
 from qterm.result import Status
 from qterm.support.arrays import Vector
 from qterm.support.generators import seeded

@@ -25,7 +25,7 @@ from qterm.lab.store.entries import Entry, now
 from qterm.lab.store.series import LEAST_GRADIENT, median_curve
 from qterm.method import Unsuited
 from qterm.problems.base import Instance
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.instances import Smooth
 from qterm.support.generators import seeded
 from qterm.support.progress import log, warnings_to
 from qterm.version import __version__

@@ -18,7 +18,7 @@ from qterm.lab.model.command import MOST_JOBS
 from qterm.lab.model.config import NOT_PARAMETERS, NOT_PROBLEM_PARAMETERS, Settings
 from qterm.problems import KINDS, File, SuiteSparse
 from qterm.problems.base import Problem, members_of, traits_of
-from qterm.problems.quadratic.spectra import SETS
+from qterm.problems.generated import SETS
 from qterm.problems.vectors import is_word
 from qterm.support.text import did_you_mean
 

@@ -14,8 +14,8 @@ from qterm.lab.model.command import Command
 from qterm.lab.model.config import JobConfig
 from qterm.lab.store.paths import SERVED_ARTIFACTS, SPARE_ARTIFACTS, USUAL_ARTIFACTS
 from qterm.lab.store.reader import locate
+from qterm.problems import suitesparse
 from qterm.problems.files.output import check_output
-from qterm.problems.suitesparse import collection
 
 _BESIDE_A_STORE = (USUAL_ARTIFACTS, SPARE_ARTIFACTS, SERVED_ARTIFACTS)
 
@@ -68,7 +68,7 @@ def _files_read(configs: Sequence[JobConfig], command: Command) -> Iterator[tupl
 
 
 def _own_folders(command: Command) -> Iterator[tuple[str, Path]]:
-    yield "the cache of matrices", collection.cache_dir()
+    yield "the cache of matrices", suitesparse.cache_dir()
     yield "qterm's working folder", Path(".qterm")
     store = locate(command.running.tracking.uri)
     beside = store.parent if isinstance(store, Path) else Path()  # a server may be serving this one

@@ -21,7 +21,7 @@ from qterm.lab.solvers.methods import line_search_keys
 from qterm.methods import ALL, method_for
 from qterm.problems import KINDS
 from qterm.problems.base import Problem
-from qterm.problems.quadratic.spectra import SETS
+from qterm.problems.generated import SETS
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
 from qterm.support.parameters import values_of
 from qterm.support.progress import log

@@ -8,7 +8,7 @@ from qterm.lab.solvers.quadratic import QuadraticSolver
 from qterm.method import Method
 from qterm.methods import ALL, method_for
 from qterm.problems.base import Instance
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.instances import Smooth
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
 

@@ -7,7 +7,7 @@ import numpy as np
 from qterm.lab.model import measures
 from qterm.lab.model.records import Outcome
 from qterm.method.point import Point
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.instances import Smooth
 from qterm.result import Status
 from qterm.smooth.objective import Objective
 from qterm.smooth.progress import Minimization, Progress

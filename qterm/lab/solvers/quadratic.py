@@ -15,8 +15,7 @@ from qterm.lab.model import measures
 from qterm.lab.model.config import JobConfig, Limits
 from qterm.lab.model.records import Curve, Outcome
 from qterm.lab.solvers.base import Solve
-from qterm.problems.base import Instance, Quadratic, curvature_of
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.instances import Instance, Quadratic, Smooth, curvature_of
 from qterm.quadratic.driver import PreparedRule
 from qterm.quadratic.eigenvalue_bounds import exact_bounds
 from qterm.quadratic.matrix import matrix_of

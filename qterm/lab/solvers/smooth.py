@@ -18,7 +18,7 @@ from qterm.lab.solvers.quadratic import as_function
 from qterm.method import Method
 from qterm.method.point import Point
 from qterm.problems.base import Instance, Quadratic
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.instances import Smooth
 from qterm.quadratic.solver import is_random
 from qterm.result import Status
 from qterm.rule import Rule

@@ -87,6 +87,11 @@ class DataFile:
         return detect.contents(self.data, replace(hints, label=self.label))
 
 
+def check_decimal(decimal: str | None) -> None:
+    if decimal not in (None, "point", "comma"):
+        raise InputError(f"decimal must be point or comma, not {decimal!r}.")
+
+
 def _real(array: Array) -> Array:
     if array.dtype.kind == "c":
         raise complex_error()

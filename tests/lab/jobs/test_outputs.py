@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from qterm.lab.jobs import outputs
+from qterm.problems import suitesparse
 from qterm.problems.files.data_file import DataFile
-from qterm.problems.suitesparse import collection
 
 MATRIX = "4 1 0\n1 3 1\n0 1 2\n"
 RULE = (
@@ -36,7 +36,7 @@ def project(folder, monkeypatch):
         "rule.py": "rule.txt",
         "saved.yaml": "saved.txt",
         "conf/experiment/mine.yaml": "mine.txt",
-        collection.cache_dir() / "Group/cached.txt": "far.txt",
+        suitesparse.cache_dir() / "Group/cached.txt": "far.txt",
     }
     for name, target in links.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)

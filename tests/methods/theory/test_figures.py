@@ -9,7 +9,7 @@ from matplotlib.image import imread
 from qterm.errors import InputError
 from qterm.lab.cli import figure1
 from qterm.methods import MG, DaiYang
-from qterm.problems.quadratic.spectra import spectrum
+from qterm.problems.generated import spectrum
 
 
 @pytest.mark.parametrize("rule", [MG(), DaiYang()])

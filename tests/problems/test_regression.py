@@ -14,8 +14,7 @@ from sklearn.datasets import (
 from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import qterm
-from qterm.problems import LeastSquares, Logistic
-from qterm.problems.smooth import newton
+from qterm.problems import LeastSquares, Logistic, newton
 
 TEXT = b"7 1:0.5 3:-2\n3 2:1\n7 1:1 2:1 3:1\n"
 ROWS, SIGNS = np.array([[0.5, 0, -2], [0, 1, 0], [1, 1, 1]]), np.array([1, -1, 1])

@@ -15,8 +15,8 @@ from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems import MatrixUnavailable, load_matrix
-from qterm.problems.quadratic.stored import SuiteSparse
-from qterm.problems.suitesparse.collection import cache_dir, listing
+from qterm.problems.stored import SuiteSparse
+from qterm.problems.suitesparse import cache_dir, listing
 
 INDEX_PATH, FRAME = "/files/ssstats.csv", "/MM/HB/frame.tar.gz"
 INDEX = b"""7

@@ -12,8 +12,8 @@ from scipy import sparse
 from qterm.errors import InputError
 from qterm.problems import load_matrix
 from qterm.problems.files.output import check_output, write_vector
-from qterm.problems.quadratic.stored import File
-from qterm.problems.suitesparse.index import PAPER
+from qterm.problems.stored import File
+from qterm.problems.suitesparse import PAPER
 
 GUESS = np.array([1.0, 2.0, 3.0])
 

@@ -13,10 +13,9 @@ from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems.base import Inputs, Problem, Traits
-from qterm.problems.files.data_file import DataFile
+from qterm.problems.files.data_file import DataFile, check_decimal
 from qterm.problems.files.formats.base import Rows, Samples
-from qterm.problems.loading import check_decimal
-from qterm.problems.smooth.instance import Smooth
+from qterm.problems.instances import Smooth
 from qterm.support.arrays import Vector
 from qterm.support.limits import naming
 from qterm.terms import L1
@@ -144,7 +143,7 @@ class _Regression(Problem):
 
     @cached_property
     def _minimum(self) -> float | None:
-        from qterm.problems.smooth.newton import least_value
+        from qterm.problems.newton import least_value
 
         rows = self._data[0]
         return least_value(

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from qterm.errors import InputError
-from qterm.problems.quadratic.generated import Poisson, Spectrum, Structural
-from qterm.problems.quadratic.stored import File, SuiteSparse
+from qterm.problems.generated import Poisson, Spectrum, Structural
+from qterm.problems.stored import File, SuiteSparse
 
 
 def spectrum(name, n=1000, kappa=1e4, start=0):

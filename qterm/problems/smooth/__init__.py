@@ -1,1 +1,0 @@
-"""Smooth functions to minimise: scalable classics, and CUTEst."""

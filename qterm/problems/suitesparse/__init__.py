@@ -1,1 +1,0 @@
-"""The SuiteSparse Matrix Collection."""
