@@ -20,7 +20,7 @@ from qterm.quadratic.stopping import Stopping
 from qterm.quadratic.system import System
 from qterm.quadratic.workspace import StepWorkspace
 from qterm.rule import Rule, psi
-from qterm.rule.recent import NO_GRADIENTS
+from qterm.rule.callee import NO_GRADIENTS
 from qterm.rule.requests import gradient_count, requests_of
 from qterm.rule.runner import CompiledRule, PythonRule, runnable
 from qterm.rule.step import STEP

@@ -13,7 +13,7 @@ from qterm.quadratic.kernels.format import Kernel
 from qterm.quadratic.kernels.passes import ALPHA, MOMENTS, MOMENTUM, NORM_SQUARED, PSI_MOMENTS
 from qterm.quadratic.kernels.simd import WIDTH, load, splat, store, total
 from qterm.quadratic.readings import Monitor
-from qterm.rule.address import Callee
+from qterm.rule.callee import Callee
 from qterm.rule.step import Moments
 from qterm.support.arrays import Records, Vector, record_dtype
 from qterm.support.jit import compiled, inner

@@ -1,6 +1,5 @@
 """Takes matrices and vectors in the forms that other libraries give them."""
 
-import numbers
 import os
 from typing import Any
 
@@ -10,6 +9,7 @@ import scipy.sparse
 from qterm.errors import InputError
 from qterm.quadratic import soundness
 from qterm.support.arrays import Explicit, Operator
+from qterm.support.checks import as_array
 
 
 def as_matrix(A: Any, name: str) -> Explicit | Operator:
@@ -32,26 +32,6 @@ def as_matrix(A: Any, name: str) -> Explicit | Operator:
     if hasattr(A, "indptr"):
         soundness.require_valid_indices(A, name)
     return A
-
-
-def as_array(values: Any, name: str) -> np.ndarray:
-    """A plain NumPy array. Numbers that came as objects, as from pandas, become floats."""
-    if scipy.sparse.issparse(values):
-        return values.toarray()
-    if _is_pydata_sparse(values):
-        return values.todense()
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        raise InputError(f"{name} has masked entries. Give them values, as {name}.filled(0) does.")
-    try:
-        array = np.asarray(values)
-        if array.dtype != object or array.ndim == 0:
-            return array
-        for value in array.flat:
-            if not isinstance(value, (numbers.Number, np.bool_)):
-                raise ValueError(f"it holds {value!r}. Fill in or remove such entries.")
-        return array.astype(np.float64)
-    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
-        raise InputError(f"{name} is not an array of numbers: {error}") from None
 
 
 def _is_pydata_sparse(values: object) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from qterm.quadratic.engine import RUNNING, accept, copy_lane, observe
 from qterm.quadratic.kernels.format import Kernel
 from qterm.quadratic.kernels.wavefront import COUNT, FROM, MOST, ONLY_X, SIDE, TO
-from qterm.rule.address import RuleAtAddress
+from qterm.rule.callee import RuleAtAddress
 from qterm.support.arrays import Indices, Records, Vector
 from qterm.support.jit import inner
 

@@ -9,13 +9,14 @@ from scipy.sparse import coo_array, csr_array, dia_array, issparse, sparray
 
 from qterm.errors import InputError
 from qterm.quadratic import soundness
-from qterm.quadratic.inputs import as_array, as_matrix
+from qterm.quadratic.inputs import as_matrix
 from qterm.quadratic.kernels import storage
 from qterm.quadratic.kernels.external import External
 from qterm.quadratic.kernels.rows import rows_of
 from qterm.quadratic.kernels.storage import Storage
 from qterm.quadratic.penalty import heavy_rows
 from qterm.support.arrays import Apply, Explicit, Operator, Vector
+from qterm.support.checks import as_array
 from qterm.support.jit import clock
 
 _NO_DIAGONAL = "A is a LinearOperator, so its diagonal is not known."

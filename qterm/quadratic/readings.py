@@ -11,7 +11,7 @@ import numpy as np
 
 from qterm.errors import InputError
 from qterm.quadratic.kernels.simd import WIDTH, fma, lane_of, larger, load, splat, total
-from qterm.rule.recent import RecentGradients
+from qterm.rule.callee import RecentGradients
 from qterm.support.arrays import Indices, Records, Vector, norm
 from qterm.support.jit import compiled, with_methods
 

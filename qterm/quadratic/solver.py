@@ -9,10 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qterm.errors import InputError
-from qterm.quadratic import soundness
 from qterm.quadratic.attempt import Attempt
 from qterm.quadratic.driver import Callback, Driver, PreparedRule
-from qterm.quadratic.inputs import as_array
 from qterm.quadratic.kernels.simd import WIDTH
 from qterm.quadratic.matrix import MatrixLike, matrix_of
 from qterm.quadratic.stopping import NONE_ASKED, Stop, Stopping
@@ -21,6 +19,7 @@ from qterm.result import Result
 from qterm.rule import Rule
 from qterm.rule.code import code_of
 from qterm.support.arrays import Vector
+from qterm.support.checks import as_array, as_vector
 from qterm.support.generators import seeded
 from qterm.support.jit import clock
 
@@ -96,12 +95,12 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}.")
     system = _system(A, M, prepared)
-    b = _vector(b, "b", system.n)
+    b = as_vector(b, "b", system.n)
     if isinstance(x0, str) and x0 == "Mb":
         x0 = system.precondition(b)
-    start = np.zeros(system.n) if x0 is None else _vector(x0, "x0", system.n).copy()
+    start = np.zeros(system.n) if x0 is None else as_vector(x0, "x0", system.n).copy()
     _check_use(solution, stopping)
-    known = None if solution is None else _vector(solution, "solution", system.n)
+    known = None if solution is None else as_vector(solution, "solution", system.n)
     attempt = Attempt(system, stopping, prepared.rule, b, start, known)
     attempt.matvecs += prepared.give_bounds(system, stopping, began)
     driver = Driver(system, prepared, stopping, 1, callback)
@@ -250,27 +249,17 @@ def _check_use(solution: object, stopping: Stopping) -> None:
         raise InputError('solution serves only stop= or curves= with "f" or "error".')
 
 
-def _vector(values: ArrayLike, name: str, n: int) -> Vector:
-    array = as_array(values, name)
-    soundness.require_real(array, name)
-    if array.shape not in ((n,), (n, 1), (1, n)):
-        raise InputError(f"{name} must have length {n} to match A, but its shape is {array.shape}.")
-    vector: Vector = np.asarray(array, np.float64).reshape(n)
-    soundness.require_finite(vector, name)
-    return vector
-
-
 def _starts(starts: ArrayLike, n: int) -> list[Vector]:
     rows = as_array(starts, "starts")
     if rows.ndim != 2 or rows.shape[1] != n:
         raise InputError(f"starts must have shape (count, {n}), not {rows.shape}.")
-    return [_vector(row, f"starts[{i}]", n) for i, row in enumerate(rows)]
+    return [as_vector(row, f"starts[{i}]", n) for i, row in enumerate(rows)]
 
 
 def _for_each_start(values: ArrayLike, name: str, count: int, n: int) -> list[Vector]:
     array = as_array(values, name)
     if array.shape == (count, n):
-        return [_vector(row, f"{name}[{i}]", n) for i, row in enumerate(array)]
+        return [as_vector(row, f"{name}[{i}]", n) for i, row in enumerate(array)]
     if array.size != n:
         raise InputError(f"{name} must have shape ({n},) or {count, n}, not {array.shape}.")
-    return [_vector(array, name, n)] * count
+    return [as_vector(array, name, n)] * count

@@ -6,6 +6,7 @@ import scipy.sparse
 from qterm.errors import InputError
 from qterm.quadratic.kernels.rows import Rows
 from qterm.support.arrays import Explicit, Indices, Operator, Vector
+from qterm.support.checks import require_finite, require_real
 from qterm.support.jit import compiled, inner
 
 _Index = int | np.int64
@@ -38,24 +39,6 @@ def require_valid_indices(matrix: scipy.sparse.csr_array, name: str) -> None:
             f"{name} has indices from {indices.min()} to {indices.max()}, outside 0 to "
             f"{limit - 1}. Do they count from 1?"
         )
-
-
-def require_real(array: Explicit | Operator, name: str) -> None:
-    kind = np.dtype(array.dtype).kind
-    if kind == "c":
-        raise InputError(
-            f"{name} is complex. The methods need real numbers. With a real A, solve for the real "
-            "and imaginary parts of b apart. For a Hermitian A, solve the real system "
-            "[[Re A, −Im A], [Im A, Re A]] [Re x, Im x] = [Re b, Im b]."
-        )
-    if kind not in "biuf":
-        raise InputError(f"{name} must hold numbers, not values of type {array.dtype}.")
-
-
-def require_finite(values: Vector, name: str) -> None:
-    if not np.isfinite(values).all():
-        count = np.count_nonzero(~np.isfinite(values))
-        raise InputError(f"{name} is not finite: it has NaN or infinity in {count} of its entries.")
 
 
 def require_sound_diagonal(diagonal: Vector, name: str) -> None:

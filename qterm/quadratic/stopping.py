@@ -1,12 +1,12 @@
 """When a solve stops and what it records, with the checks of those arguments."""
 
-import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from qterm.errors import InputError
+from qterm.support.checks import count_limit, time_limit, tolerance
 from qterm.support.limits import DEFAULT_MAXITER, limit_bytes
 
 Stop = Literal["gradient", "gradient_max", "f", "error"]
@@ -43,11 +43,8 @@ class Stopping:
         if not (isinstance(self.relative_to, str) and self.relative_to in ("g0", "b")):
             raise InputError(f'relative_to must be "g0" or "b", not {self.relative_to!r}.')
         self.rtol, self.atol = tolerance("rtol", self.rtol), tolerance("atol", self.atol)
-        if (maxiter := self.maxiter) is not None:
-            if not (isinstance(maxiter, numbers.Real) and 0 <= float(maxiter) == maxiter // 1):
-                raise InputError(f"maxiter must be a whole number, 0 or more, not {maxiter!r}.")
-            self.maxiter = int(min(float(maxiter), _ENDLESS))
-        check_seconds(self.max_seconds)
+        self.maxiter = count_limit("maxiter", self.maxiter)
+        self.max_seconds = time_limit("max_seconds", self.max_seconds)
         if self.curves is not NONE_ASKED or self.components is not NONE_ASKED:
             self.curves, self.components = curve_names(self.curves), ranks(self.components)
 
@@ -70,17 +67,6 @@ class Stopping:
 def check_stop(stop: object) -> None:
     if not (isinstance(stop, str) and stop in _STOPS):
         raise InputError(f"stop must be gradient, gradient_max, f or error, not {stop!r}.")
-
-
-def tolerance(name: str, value: object) -> float:
-    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
-        raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}.")
-    return float(value)
-
-
-def check_seconds(seconds: object) -> None:
-    if not (seconds is None or (isinstance(seconds, numbers.Real) and float(seconds) > 0)):
-        raise InputError(f"max_seconds must be a positive number, not {seconds!r}.")
 
 
 def curve_names(curves: object) -> tuple[str, ...]:

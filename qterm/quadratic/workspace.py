@@ -20,7 +20,7 @@ from qterm.quadratic.lookahead import PassBuffers
 from qterm.quadratic.readings import COLUMNS, COMPONENTS, NO_COLUMN, Monitor
 from qterm.quadratic.stopping import Stopping
 from qterm.quadratic.system import System
-from qterm.rule.recent import RecentGradients
+from qterm.rule.callee import RecentGradients
 from qterm.support.arrays import Indices, Vector, aligned_zeros
 from qterm.support.cores import thread_count
 

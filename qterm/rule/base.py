@@ -1,11 +1,7 @@
 """The interface of a stepsize rule."""
 
-import dataclasses
 import inspect
-from typing import Any, ClassVar, Literal, dataclass_transform
-
-import numpy as np
-from numpy.typing import ArrayLike
+from typing import ClassVar, Literal, dataclass_transform
 
 from qterm.errors import InputError
 from qterm.rule import psi
@@ -13,26 +9,6 @@ from qterm.rule.code import code_of
 from qterm.rule.requests import requests_of
 from qterm.rule.step import History, Step
 from qterm.support.parameters import Parametrised, kinds_of, snake_case
-
-
-def state(default: ArrayLike) -> Any:
-    """Declare a value that a rule keeps between iterations.
-
-    Args:
-        default: A number, or an array of fixed size. Every start begins with its own copy.
-
-    >>> class Shortest(qterm.Rule):
-    ...     least: float = state(1e300)
-    ...     def stepsize(self, now, past):
-    ...         self.least = min(self.least, now.sd)
-    ...         return self.least
-    """
-    return dataclasses.field(
-        default_factory=np.array(default).copy if np.ndim(default) else lambda: default,
-        init=False,
-        repr=False,
-        compare=False,
-    )
 
 
 @dataclass_transform()
@@ -86,18 +62,18 @@ class Rule(Parametrised):
         return f"{self.name}: {key}"
 
     def stepsize(self, now: Step, past: History) -> float:
-        """α_k, from the record of this iteration and those of all earlier ones."""
+        """Return α_k, from the record of this iteration and those of all earlier ones."""
         raise NotImplementedError
 
     def on_backtrack(self) -> None:
-        """Called on a function when the line search has shortened the rule's last step."""
+        """React when a line search on a function has shortened the rule's last step."""
 
     @classmethod
     def fingerprint(cls) -> str:
-        """A digest of the rule's code, and of the helpers and constants that it uses."""
+        """Return a digest of the rule's code, and of the helpers and constants that it uses."""
         return code_of(cls).digest
 
 
 def declares(rule: Rule, fact: Literal["delayed", "uses_momentum"]) -> bool:
-    """Whether its class says so. A parameter of the same name is the rule's own affair."""
+    """Tell whether the rule's class declares a fact. A parameter of that name does not count."""
     return fact not in kinds_of(type(rule)) and getattr(rule, fact, False) is True

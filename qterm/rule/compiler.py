@@ -1,18 +1,22 @@
 """Compiles a rule. In machine code, `self` is a record of its parameters and state."""
 
 import dis
+import operator
 import re
 import types
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import errors
+from numba.core import errors, ir
 from numba.core.ccallback import CFunc
+from numba.core.compiler import CompilerBase, DefaultPassBuilder, StateDict
+from numba.core.compiler_machinery import AnalysisPass, PassManager, register_pass
+from numba.core.typed_passes import NopythonTypeInference
 from numba.extending import models, register_model
 
-from qterm.rule.checks import CheckingCompiler
 from qterm.rule.code import RuleCode, is_library, names_in, plain_function
 from qterm.rule.step import STEP
 from qterm.support.jit import CORE_DIGEST, enable_cache, method_table, renamed, source_key
@@ -39,12 +43,12 @@ register_model(_RuleRecord)(models.RecordModel)
 
 
 def key_of(code: RuleCode) -> str:
-    """Names the machine code. Opaque objects count by identity, so only within this process."""
+    """Name the machine code. Opaque objects count by identity, so only within this process."""
     return "_".join([code.digest, *(f"{id(value):x}" for value in code.opaque)])
 
 
 def compile_rule(rule_name: str, code: RuleCode, dtype: np.dtype[np.void]) -> CFunc | None:
-    """The code's entry as a C function, or None, with a warning, if Numba cannot make one."""
+    """Compile the code's entry to a C function. If Numba cannot, warn and return None."""
     key = key_of(code)
     linker = _Linker(f"{key}_{_SOURCE_KEY}_{CORE_DIGEST}")
     for name, method in code.methods.items():
@@ -58,7 +62,7 @@ def compile_rule(rule_name: str, code: RuleCode, dtype: np.dtype[np.void]) -> CF
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", errors.NumbaWarning)
             copy = linker.copy(stepsize)
-            function = CFunc(copy, signature, {}, {**_OPTIONS}, CheckingCompiler)  # type: ignore[arg-type]
+            function = CFunc(copy, signature, {}, {**_OPTIONS}, _CheckingCompiler)  # type: ignore[arg-type]
             if not code.opaque:
                 is_ours = all(
                     (m.__module__ or "").startswith("qterm.") for m in code.methods.values()
@@ -73,7 +77,7 @@ def compile_rule(rule_name: str, code: RuleCode, dtype: np.dtype[np.void]) -> CF
 
 
 def address_of(function: Any) -> int:
-    """Of the code inside a C function, without the wrapper that prints its exceptions."""
+    """Return the address of a C function's code, without the wrapper that prints exceptions."""
     return function._library.get_pointer_to_function(function.native_name.removeprefix("cfunc."))
 
 
@@ -94,7 +98,7 @@ class _Linker:
             if function not in self._linked:
                 self._linked[function] = value  # what a recursive call finds
                 self._linked[function] = numba.njit(
-                    self.copy(function), pipeline_class=CheckingCompiler, **_OPTIONS
+                    self.copy(function), pipeline_class=_CheckingCompiler, **_OPTIONS
                 )
             return self._linked[function]
         if isinstance(value, types.ModuleType) and not is_library(value):
@@ -126,3 +130,51 @@ def _warn_uncompiled(outcome: str, code: types.CodeType, error: Exception) -> No
         code.co_filename,
         line,
     )
+
+
+def _check_store(store: ir.SetAttr, type_of: Mapping[str, numba.types.Type]) -> None:
+    record, value = type_of[store.target.name], type_of[store.value.name]
+    if not isinstance(record, numba.types.Record):
+        return
+    field = record.typeof(store.attr)
+    if isinstance(field, numba.types.Array):
+        raise errors.TypingError(f"fill the array in place, as {store.attr}[:] = ...", store.loc)
+    if value in numba.types.real_domain and field not in numba.types.real_domain:
+        raise errors.TypingError(f"{store.attr} is given a float, so declare it as one", store.loc)
+
+
+def _check_power(operation: ir.Expr, type_of: Mapping[str, numba.types.Type]) -> None:
+    """Refuse 2**-k, which Numba makes a whole number, and so 0."""
+    base, exponent = type_of[operation.lhs.name], type_of[operation.rhs.name]
+    whole = isinstance(base, numba.types.Integer) and isinstance(exponent, numba.types.Integer)
+    if whole and getattr(exponent, "literal_value", -1) < 0:
+        raise errors.TypingError("make the base of this power a float, as 2.0**k", operation.loc)
+
+
+@register_pass(mutates_CFG=False, analysis_only=True)
+class _Checks(AnalysisPass):
+    """A pass that refuses what Numba would compute differently from Python without a word."""
+
+    _name = "qterm_rule_checks"
+
+    def __init__(self) -> None:
+        AnalysisPass.__init__(self)
+
+    def run_pass(self, state: StateDict) -> bool:
+        for block in state.func_ir.blocks.values():
+            for store in block.find_insts(ir.SetAttr):
+                _check_store(store, state.typemap)
+            for operation in block.find_exprs():
+                if operation.op.endswith("binop") and operation.fn in (operator.pow, operator.ipow):
+                    _check_power(operation, state.typemap)
+        return False
+
+
+class _CheckingCompiler(CompilerBase):
+    """Numba's usual compiler, with the checks added."""
+
+    def define_pipelines(self) -> list[PassManager]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.add_pass_after(_Checks, NopythonTypeInference)
+        pipeline.finalize()
+        return [pipeline]

@@ -16,7 +16,7 @@ _TERM = re.compile(
 
 @functools.cache
 def parse(text: str) -> Mapping[float, float]:
-    """ψ's coefficients by power."""
+    """Return ψ's coefficients by power."""
     terms: dict[float, float] = {}
     position = 0
     while position < len(text):

@@ -1,16 +1,39 @@
-"""What a rule may ask for beyond its records: gradients as vectors, and bounds on the spectrum.
+"""What a rule declares beside its parameters: state, gradients, and bounds on the spectrum.
 
-Each is declared as state is, under a name of the author's choice, and the solver fills it in.
+Each has a name of the author's choice. The solver fills in the last two.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qterm.errors import InputError
 from qterm.support.arrays import Vector
 from qterm.support.parameters import Parametrised, kinds_of
+
+
+def state(default: ArrayLike, *, record: bool = False) -> Any:
+    """Declare a value that a rule keeps between iterations.
+
+    Args:
+        default: A number, or an array of fixed size. Every start begins with its own copy, and
+            returns to it when the rule starts afresh.
+        record: Whether to record this number after each step, as a measure of the solve. It is
+            then kept when the rule starts afresh, so that a counter counts the whole solve.
+
+    >>> class Shortest(qterm.Rule):
+    ...     least: float = state(1e300)
+    ...     def stepsize(self, now, past):
+    ...         self.least = min(self.least, now.sd)
+    ...         return self.least
+    """
+    if record and np.asarray(default).dtype.kind not in ("" if np.ndim(default) else "biuf"):
+        raise InputError(f"Only a number can be recorded, not {default!r:.60}.")
+    return _field(np.array(default).copy if np.ndim(default) else lambda: default, record=record)
 
 
 def gradients(count: int | str) -> Vector:
@@ -29,7 +52,7 @@ def gradients(count: int | str) -> Vector:
     ...             return now.sd
     ...         return past[-1].alpha * past[-1].c0 / (self.g[0] @ (self.g[0] - self.g[1]))
     """
-    return _request(np.zeros((0, 0)), gradients=count)
+    return _field(lambda: np.zeros((0, 0)), gradients=count)
 
 
 def spectrum_bounds() -> Vector:
@@ -42,12 +65,12 @@ def spectrum_bounds() -> Vector:
     ...     def stepsize(self, now, past):
     ...         return 2 / (self.bounds[0] + self.bounds[1])
     """
-    return _request(np.full(2, np.nan), spectrum=True)
+    return _field(lambda: np.full(2, np.nan), spectrum=True)
 
 
-def _request(empty: Vector, **asked: int | str) -> Any:
+def _field(default: Callable[[], object], **asked: int | str) -> Any:
     return dataclasses.field(
-        default_factory=empty.copy, init=False, repr=False, compare=False, metadata=asked
+        default_factory=default, init=False, repr=False, compare=False, metadata=asked
     )
 
 
@@ -57,10 +80,13 @@ class Requests(NamedTuple):
     spectrum: str
     gradients: str
     memory: int | str  # how many gradients, as it was declared
+    recorded: tuple[str, ...]  # the state that has record=True
 
 
-def _read_requests(cls: type[Parametrised]) -> Requests:
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+@functools.cache
+def requests_of(cls: type) -> Requests:
+    """Read what a rule's class declares, and refuse what is wrong."""
+    fields = dataclasses.fields(cls)
     spectrum = [field.name for field in fields if "spectrum" in field.metadata]
     counts = {f.name: f.metadata["gradients"] for f in fields if "gradients" in f.metadata}
     if len(spectrum) > 1 or len(counts) > 1:
@@ -71,20 +97,12 @@ def _read_requests(cls: type[Parametrised]) -> Requests:
             f"{cls.__name__}.{name}: gradients takes a whole number, or the name of a parameter "
             f"that is one, not {count!r}."
         )
-    return Requests(spectrum[0] if spectrum else "", name, count)
-
-
-_known: dict[type, Requests] = {}
-
-
-def requests_of(cls: type[Parametrised]) -> Requests:
-    if cls not in _known:
-        _known[cls] = _read_requests(cls)
-    return _known[cls]
+    recorded = tuple(field.name for field in fields if field.metadata.get("record"))
+    return Requests(spectrum[0] if spectrum else "", name, count, recorded)
 
 
 def gradient_count(rule: Parametrised, requests: Requests) -> int:
-    """How many gradients the rule asks for, with its present parameters."""
+    """Return how many gradients the rule asks for, with its present parameters."""
     count = getattr(rule, requests.memory) if isinstance(requests.memory, str) else requests.memory
     if requests.gradients and count < 1:
         raise InputError(f"{type(rule).__name__} must ask for at least 1 gradient, not {count}.")

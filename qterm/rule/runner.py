@@ -10,10 +10,9 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from qterm.errors import InputError
 from qterm.rule import Rule
-from qterm.rule.address import RAISED, RuleAtAddress
+from qterm.rule.callee import RAISED, VIEW_WORDS, RecentGradients, RuleAtAddress, last_gradients
 from qterm.rule.code import RuleCode, code_of
 from qterm.rule.compiler import address_of, compile_rule, key_of
-from qterm.rule.recent import VIEW_WORDS, RecentGradients, last_gradients
 from qterm.rule.requests import requests_of
 from qterm.support.arrays import Indices, Records, Vector
 from qterm.support.generators import seed_compiled
@@ -57,7 +56,7 @@ class CompiledRule:
         return self.callee.address_ahead != 0
 
     def keep_gradients(self, count: int, weights: Vector, lanes: int) -> RecentGradients:
-        """Memory from which the rule reads its gradients, for the engine to fill."""
+        """Return the memory from which the rule reads its gradients, for the engine to fill."""
         words = self._states.view(np.int64).reshape(lanes, -1)
         at = (self._states[self._gradients].ctypes.data - words.ctypes.data) // words.itemsize
         return _empty_rings(count, weights, words, at)
@@ -121,7 +120,7 @@ def runnable(rule: Rule, lanes: int, compiled: bool) -> CompiledRule | PythonRul
 
 
 def _address(rule_name: str, code: RuleCode, initial: Records) -> int:
-    """Of the machine code, or 0 if there can be none."""
+    """Return the address of the machine code, or 0 if there can be none."""
     key = key_of(code), initial.dtype
     if key not in _machine_code:
         with global_compiler_lock:
@@ -132,7 +131,7 @@ def _address(rule_name: str, code: RuleCode, initial: Records) -> int:
 
 
 def describe_bad_step(rule: Rule, cycle: Records, iteration: int) -> str:
-    """Why the last step of this cycle could not be taken."""
+    """Say why the last step of this cycle could not be taken."""
     last = cycle[-1]
     wrong = "momentum" if 0 < last["alpha"] < np.inf else "alpha"
     fault = f"gave {wrong} = {last[wrong]:g}, and a stepsize must be positive and finite"
@@ -146,7 +145,7 @@ def describe_bad_step(rule: Rule, cycle: Records, iteration: int) -> str:
 
 
 def _exception_at_end(rule: Rule, cycle: Records) -> str:
-    """What the rule raised at a cycle's last step, and where. Machine code keeps neither."""
+    """Find what the rule raised at a cycle's last step, and where. Machine code keeps neither."""
     if requests_of(type(rule)).gradients:
         return ""  # the vectors of its earlier steps are gone
     replay, trace = PythonRule(rule), cycle.copy()[None]

@@ -21,20 +21,20 @@ _ORDINARY_EXPONENT = 64
 
 
 def record_dtype(cls: type, kinds: Mapping[object, DTypeLike] = {}) -> np.dtype[np.void]:
-    """The record with the fields that a class declares. `kinds` translates their annotations."""
+    """Return the dtype of the fields that a class declares. `kinds` translates annotations."""
     fields = [(name, kinds.get(kind, kind)) for name, kind in get_type_hints(cls).items()]
     return np.dtype(fields, align=True)
 
 
 def aligned_zeros(count: int) -> Vector:
-    """Zeros that begin on a cache line, so that no vector load straddles two."""
+    """Return zeros that begin on a cache line, so that no vector load straddles two."""
     raw = np.zeros(count + CACHE_LINE)
     skip = -raw.ctypes.data // raw.itemsize % CACHE_LINE
     return raw[skip : skip + count]
 
 
 def norm(v: Vector) -> float:
-    """‖v‖, with no overflow or underflow on the way."""
+    """Return ‖v‖, with no overflow or underflow on the way."""
     # Most solves need nothing else of scipy.linalg, which is slow to load.
     if 1e-280 < (square := np.einsum("i,i", v, v, dtype=np.float64)) < math.inf or not v.any():
         return math.sqrt(square)
@@ -42,7 +42,7 @@ def norm(v: Vector) -> float:
 
 
 def scale_for(size: float) -> float:
-    """A power of two that brings an extreme size near 1. Multiplying by it rounds nothing.
+    """Return a power of two that brings an extreme size near 1. Multiplying by it rounds nothing.
 
     Ordinary sizes get 1, so that rules see the problem's own units.
     """

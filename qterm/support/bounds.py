@@ -39,15 +39,15 @@ class Box:
             self.is_finite = bool(lower.min() > -np.inf and upper.max() < np.inf)
 
     def project(self, x: Vector) -> Vector:
-        """The nearest point of the box, which is x itself if there are no bounds."""
+        """Return the nearest point of the box, which is x itself if there are no bounds."""
         return np.clip(x, self.lower, self.upper) if len(self.lower) else x
 
     def projected_gradient(self, x: Vector, g: Vector) -> Vector:
-        """x − P(x − g), computed so that it does not cancel where x is huge."""
+        """Return x − P(x − g), computed so that it does not cancel where x is huge."""
         return np.clip(g, x - self.upper, x - self.lower) if len(self.lower) else g
 
     def held(self, x: Vector, g: Vector) -> np.typing.NDArray[np.bool_]:
-        """Which variables are on a bound that the gradient presses them against."""
+        """Tell which variables are on a bound that the gradient presses them against."""
         if not len(self.lower):
             return np.zeros(len(x), bool)
         return ((x == self.lower) & (g >= 0)) | ((x == self.upper) & (g <= 0))

@@ -14,13 +14,13 @@ _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
 def cores() -> int:
-    """The cores that this process may use, which a container or a batch system can limit."""
+    """Count the cores that this process may use, which a container or a batch system can limit."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, round(min([count or 1, *_quotas()])))
 
 
 def thread_count() -> int:
-    """The count that the user gave Numba, or else one for each core, within `limited_threads`."""
+    """Return the threads that the user gave Numba, or one for each core, within any set limit."""
     count = most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     # Asking Numba would start its threading layer, and OpenMP's kills workers that fork later.
     if parallel._is_initialized:  # type: ignore[attr-defined]
@@ -32,7 +32,7 @@ def thread_count() -> int:
 
 @contextmanager
 def limited_threads(most: int) -> Iterator[None]:
-    """Solves that this thread begins inside the block use at most this many threads."""
+    """Limit the threads of the solves that this thread begins inside the block."""
     token = _thread_limit.set(max(1, min(most, _thread_limit.get() or most)))
     try:
         yield
@@ -41,7 +41,7 @@ def limited_threads(most: int) -> Iterator[None]:
 
 
 def _quotas() -> Iterator[float]:
-    """In cores, from this process's control groups and all those above them."""
+    """Yield the quota, in cores, of this process's control groups and of all above them."""
     groups = {Path()}
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIPS.read_text().splitlines():

@@ -18,7 +18,7 @@ CHUNK_BYTES = 1 << 16
 
 
 class DownloadFailed(Exception):
-    """Its text is the cause, as a clause."""
+    """A download failed. The text is the cause, as a clause."""
 
 
 class NotOnServer(DownloadFailed):
@@ -26,7 +26,7 @@ class NotOnServer(DownloadFailed):
 
 
 def download(url: str) -> bytes:
-    """The body at `url`. Redirects and the usual proxy variables are honoured."""
+    """Return the body at `url`. Redirects and the usual proxy variables are honoured."""
     import requests
 
     silence = positive_setting("QTERM_DOWNLOAD_TIMEOUT", SILENCE_SECONDS)

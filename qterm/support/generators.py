@@ -31,7 +31,7 @@ def _states() -> tuple[Any, ...]:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[Callable[[], bool]]:
-    """Seed them all, and put them back afterwards. It yields a test of whether one was used."""
+    """Seed every generator for the block, and yield a function that tells if one was used."""
     numpys, pythons, *compiled = _states()
     np.random.seed(seed % 2**32)
     random.seed(seed)

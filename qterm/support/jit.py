@@ -1,4 +1,4 @@
-"""How qterm uses Numba: a disk cache that is never stale, methods on tuples, and a clock."""
+"""How qterm uses Numba: a disk cache that is never stale, methods on tuples, and clocks."""
 
 import functools
 import hashlib
@@ -36,7 +36,7 @@ _IMPORT = re.compile(r"^from (qterm[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def _processor() -> tuple[str, str]:
-    """The name and the features of the processor that Numba compiles for."""
+    """Return the name and the features of the processor that Numba compiles for."""
     name, features = vars(config)["CPU_NAME"], vars(config)["CPU_FEATURES"]
     return (
         binding.get_host_cpu_name() if name is None else name,
@@ -46,7 +46,7 @@ def _processor() -> tuple[str, str]:
 
 @functools.cache
 def _read(module: str) -> tuple[bytes, list[str]]:
-    """A digest of one module of qterm, and those that it imports on its top level."""
+    """Return a digest of one module of qterm, and the modules that it imports on its top level."""
     path = _ROOT.joinpath(*module.split(".")[1:])
     file = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
     text = file.read_text("utf-8")
@@ -62,7 +62,7 @@ def _read(module: str) -> tuple[bytes, list[str]]:
 
 
 def sources_of(*modules: str) -> set[str]:
-    """These modules of qterm and all that they import, which is all that their code can reach."""
+    """Return these modules of qterm and all that they import: all that their code can reach."""
     found, pending = set(), [*modules]
     while pending:
         if (module := pending.pop()) not in found:
@@ -73,7 +73,7 @@ def sources_of(*modules: str) -> set[str]:
 
 @functools.cache
 def source_key(*modules: str) -> str:
-    """Changes with any of their sources, and with nothing else."""
+    """Return a key that changes with any source that these modules reach, and nothing else."""
     digests = (_read(module)[0] for module in sorted(sources_of(*modules)))
     return hashlib.sha256(b"".join(digests)).hexdigest()[:10]
 
@@ -89,7 +89,7 @@ CORE_DIGEST = _core_digest()
 
 
 def renamed(function: F, suffix: str, namespace: dict[str, object] | None = None) -> F:
-    """A copy of a function under a name of its own, which Numba takes as the cache file's name.
+    """Copy a function under a name of its own, which Numba takes as the cache file's name.
 
     Numba notices edits to a function's own file only, not to the code that it calls, and two
     processes that add different signatures to one cache file can mix them up. So the name carries
@@ -126,12 +126,12 @@ def enable_cache(owner: Any, function: Callable[..., object], is_ours: bool = Tr
 
 
 def specialised(function: Callable[..., object], *arguments: object) -> Any:
-    """The compiled function for named tuples of these classes, whose methods it calls."""
+    """Compile a function for named tuples of these classes, whose methods it calls."""
     return _specialised(function, *_shape_of(arguments))
 
 
 def _shape_of(values: tuple[object, ...]) -> Iterator[type | int]:
-    """The classes of nested named tuples, and the lengths of plain ones."""
+    """Yield the classes of nested named tuples, and the lengths of plain ones."""
     for value in values:
         if isinstance(value, tuple):
             yield len(value) if type(value) is tuple else type(value)
@@ -158,7 +158,7 @@ def compiled(function: F) -> F:
 
 
 def compiled_with_blas(function: F) -> F:
-    """As `compiled`, with the reference counting that Numba's BLAS calls need."""
+    """Compile as `compiled` does, with the reference counting that Numba's BLAS calls need."""
     return _compile(function, CORE_DIGEST, _nrt=True)
 
 
@@ -216,7 +216,7 @@ def operation(result: Type, *kinds: Type) -> Callable[[object], Callable[..., An
 
 @functools.cache
 def method_table(kind: type, name: str) -> dict[object, object]:
-    """Compiled code's `x.name(...)` runs this table's entry for x's class, if x is of this kind."""
+    """Return the table, by class, of what `x.name(...)` runs in compiled code for this kind."""
     table: dict[object, object] = {}
 
     # Numba's `overload_method` would compile a wrapper around each method, which takes a third of
@@ -261,21 +261,25 @@ def with_methods(cls: type[T]) -> type[T]:
     return cls
 
 
-class _Stopwatch(threading.local, event.Listener):
-    """The time that this thread has spent in Numba's compiler or loading from its cache."""
+class _Pauses(threading.local, event.Listener):
+    """The time for which this thread's clocks have stood still. Pauses may be nested."""
 
     depth = 0
-    seconds = 0.0
+    seconds = cpu_seconds = 0.0
 
-    def on_start(self, _: event.Event) -> None:
+    def __enter__(self, *_: object) -> None:
         if self.depth == 0:
             self.seconds -= time.perf_counter()
+            self.cpu_seconds -= time.process_time()
         self.depth += 1
 
-    def on_end(self, _: event.Event) -> None:
+    def __exit__(self, *_: object) -> None:
         self.depth -= 1
         if self.depth == 0:
+            self.cpu_seconds += time.process_time()
             self.seconds += time.perf_counter()
+
+    on_start, on_end = __enter__, __exit__  # of Numba's compiling, or loading from its cache
 
 
 class _CompilerNotice(event.Listener):
@@ -294,11 +298,16 @@ class _CompilerNotice(event.Listener):
         pass
 
 
-_stopwatch = _Stopwatch()
-event.register("numba:compiler_lock", _stopwatch)
+off_the_clock = _Pauses()  # a context in which the clocks stand still, and must not be read
+event.register("numba:compiler_lock", off_the_clock)
 event.register("numba:run_pass", _CompilerNotice())
 
 
 def clock() -> float:
-    """Seconds on a clock that stands still during compilation."""
-    return time.perf_counter() - _stopwatch.seconds
+    """Return the wall's seconds, without compilation and what was done `off_the_clock`."""
+    return time.perf_counter() - off_the_clock.seconds
+
+
+def cpu_clock() -> float:
+    """Return the processor's seconds for all threads, without the same pauses."""
+    return time.process_time() - off_the_clock.cpu_seconds

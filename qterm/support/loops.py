@@ -41,5 +41,5 @@ def clip(value: float, lower: float, upper: float) -> float:
 
 @as_written
 def size_bits(value: float) -> int:
-    """Ordered as |value| is, with NaN on top. A maximum of integers vectorises."""
+    """Return an integer that is ordered as |value| is, NaN on top. Its maximum vectorises."""
     return int(np.float64(abs(value)).view(np.int64))

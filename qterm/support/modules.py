@@ -9,7 +9,7 @@ from pathlib import Path
 
 @functools.cache
 def _library_folders() -> list[Path]:
-    """The standard library, and the packages that may be installed anywhere, or as editable."""
+    """List the standard library, and the packages that may be installed anywhere."""
     specs = map(importlib.util.find_spec, ("qterm", "numpy", "scipy", "numba"))
     packages = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
     standard = [Path(sysconfig.get_path(name)) for name in ("stdlib", "platstdlib")]
@@ -19,7 +19,7 @@ def _library_folders() -> list[Path]:
 
 @functools.cache
 def is_users_file(file: str) -> bool:
-    """Whether a file is no part of Python, of an installed package or of qterm."""
+    """Tell whether a file is no part of Python, of an installed package or of qterm."""
     path = Path(file).resolve()
     is_installed = not {"site-packages", "dist-packages"}.isdisjoint(
         (*path.parts, *Path(file).parts)
@@ -28,7 +28,7 @@ def is_users_file(file: str) -> bool:
 
 
 def is_users_module(namespace: Mapping[str, object]) -> bool:
-    """Of `vars(module)` or a function's `__globals__`. A notebook, which has no file, is one."""
+    """Tell whether these globals are those of a user's module, or of a notebook."""
     if getattr(namespace.get("__spec__"), "origin", None) in ("built-in", "frozen"):
         return False
     file = namespace.get("__file__")

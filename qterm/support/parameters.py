@@ -36,7 +36,7 @@ class Parametrised:
 
     @classmethod
     def _declare(cls, constants: Collection[str], texts: Collection[str], optional: bool) -> None:
-        """`constants` are never parameters, and `texts` are so even without an annotation."""
+        """Find the parameters. `constants` are none, and `texts` are even with no annotation."""
         own = vars(cls)
         if "__init__" in own:
             raise InputError(
@@ -81,7 +81,7 @@ class Parametrised:
         self.check()
 
     def _called(self, key: str) -> str:
-        """How a message names a parameter."""
+        """Return the words by which a message names a parameter."""
         return key
 
     def check(self) -> None:
@@ -94,12 +94,12 @@ class Parametrised:
 
     @classmethod
     def defaults(cls) -> dict[str, Value]:
-        """The parameters, with their default values."""
+        """Return the parameters, with their default values."""
         return dict(cls._defaults)
 
 
 def kinds_of(cls: type[Parametrised]) -> dict[str, type]:
-    """The type of each parameter, and of each piece of a rule's state."""
+    """Return the type of each parameter, and of each piece of a rule's state."""
     return cls._kinds
 
 

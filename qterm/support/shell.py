@@ -9,7 +9,7 @@ _PLAIN_ON_WINDOWS = re.compile(r"[\w+=:,./\\-]+")
 
 
 def quote(word: str, platform: str | None = None) -> str:
-    """`platform` is a value of sys.platform, and this machine's by default."""
+    """Quote a word for the shell of a value of `sys.platform`, by default this machine's."""
     if (platform or sys.platform) != "win32":
         return shlex.quote(word)
     if _PLAIN_ON_WINDOWS.fullmatch(word):

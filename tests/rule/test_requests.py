@@ -15,7 +15,7 @@ from quadratic.matrices import laplacian, mesh, rotated, vector
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import qterm
-from qterm.rule import recent
+from qterm.rule import callee
 
 EXAMPLES = Path(__file__).parents[2] / "experiments"
 LongSecant = runpy.run_path(str(EXAMPLES / "secant_rule.py"))["LongSecant"]
@@ -157,8 +157,8 @@ def test_numba_lays_out_a_matrix_as_the_ring_of_gradients_writes_it():
     for position in range(model.field_count):
         places[model._fields[position]] = words
         words += model.get_model(position).get_data_type().get_abi_size(target) / 8
-    assert words == recent.VIEW_WORDS
+    assert words == callee.VIEW_WORDS
     assert [places[name] for name in ("nitems", "itemsize", "data", "shape", "strides")] == [
-        *(recent._SIZE, recent._ITEM, recent._ADDRESS, recent._ROWS, recent._ROW_STRIDE)
+        *(callee._SIZE, callee._ITEM, callee._ADDRESS, callee._ROWS, callee._ROW_STRIDE)
     ]
-    assert (places["shape"] + 1, places["strides"] + 1) == (recent._COLUMNS, recent._COLUMN_STRIDE)
+    assert (places["shape"] + 1, places["strides"] + 1) == (callee._COLUMNS, callee._COLUMN_STRIDE)

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from qterm.errors import InputError
 from qterm.quadratic import stopping
+from qterm.support.checks import time_limit, tolerance
 from qterm.support.parameters import Value
 
 Settings = dict[str, Any]  # nested and unchecked, as YAML or JSON gives them
@@ -49,8 +50,8 @@ class Limits:
 
     def check(self) -> None:
         """Refuse limits that suit no job. Only a solver can know the names in stop and curves."""
-        stopping.tolerance("atol", self.atol)
-        stopping.check_seconds(self.max_seconds)
+        tolerance("atol", self.atol)
+        time_limit("max_seconds", self.max_seconds)
         stopping.ranks(self.components)
         if not (0 < self.tol < math.inf or self.tol == 0 < self.atol or self.is_budget):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Calls a compiled rule from compiled code."""
+"""How compiled code calls a rule, and shows it the last gradients."""
 
 import sys
 from typing import NamedTuple, Protocol
@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from qterm.support.arrays import Records
+from qterm.support.arrays import Records, Vector
 from qterm.support.jit import compiled, with_methods
 
 RAISED = -sys.float_info.max  # stands for the stepsize of a rule that raised an exception
@@ -19,7 +19,7 @@ class Callee(Protocol):
     """A rule as the loop calls it, whether it is compiled or not."""
 
     def stepsize(self, trace: Records, j: int, k: int) -> float:
-        """For the k-th record of lane j."""
+        """Return the stepsize for the k-th record of lane j."""
 
 
 @with_methods
@@ -40,7 +40,7 @@ class RuleAtAddress(NamedTuple):
 
 @intrinsic
 def _call(typing, address, arguments):  # type: ignore[no-untyped-def]
-    """By Numba's own convention, which reports an exception. A C function would print each one."""
+    """Call by Numba's own convention, which reports an exception. C's would print each one."""
 
     def generate(context, builder, signature, args):  # type: ignore[no-untyped-def]
         kinds, values = [types.voidptr, *arguments[1:]], cgutils.unpack_tuple(builder, args[1])
@@ -55,3 +55,44 @@ def _call(typing, address, arguments):  # type: ignore[no-untyped-def]
         return builder.select(cgutils.is_null(builder, status), builder.load(step), raised)
 
     return types.float64(types.int64, arguments), generate
+
+
+# A matrix in compiled code is nine words: two owners, its size, an item's bytes, its address, its
+# shape and its strides. Written into a compiled rule's record, they make that field an array.
+VIEW_WORDS = 9
+_SIZE, _ITEM, _ADDRESS, _ROWS, _COLUMNS, _ROW_STRIDE, _COLUMN_STRIDE = range(2, VIEW_WORDS)
+
+
+@with_methods
+class RecentGradients(NamedTuple):
+    """A ring of m gradients for each lane, held twice over so that the last m lie side by side."""
+
+    rings: Vector  # lanes × 2m × n
+    weights: Vector  # by which each gradient is multiplied
+    states: NDArray[np.int64]  # each lane's rule, as words
+    view_at: int  # where the nine stand in it
+
+    @compiled
+    def add(self, g: Vector, j: int, k: int) -> None:
+        """Take in lane j's k-th gradient, from a vector in which the lanes are interleaved."""
+        lanes, rows, n = self.rings.shape
+        ring, view, m = self.rings[j], self.states[j, self.view_at :], rows // 2
+        first, second = ring[k % m], ring[k % m + m]
+        for i in range(n):
+            first[i] = second[i] = self.weights[i] * g[i * lanes + j]
+        count = min(k + 1, m)
+        view[_ADDRESS] = ring[(k + 1 - count) % m].ctypes.data
+        view[_ROWS], view[_COLUMNS], view[_SIZE] = count, n, count * n
+        view[_ROW_STRIDE], view[_COLUMN_STRIDE], view[_ITEM] = 8 * n, 8, 8
+
+
+NO_GRADIENTS = RecentGradients(np.zeros((0, 0, 0)), np.zeros(0), np.zeros((0, 0), np.int64), 0)
+
+
+def last_gradients(recent: RecentGradients, j: int, k: int) -> Vector:
+    """Return what `add` shows to a compiled rule, for a rule that runs as Python."""
+    m = recent.rings.shape[1] // 2
+    count = min(k + 1, m)
+    rows = recent.rings[j, (k + 1 - count) % m :][:count]
+    rows.flags.writeable = False
+    return rows
