@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -88,6 +88,8 @@ class MethodConfig:
     name: str
     parameters: Mapping[str, Value]
     file: str | None = None  # where a user's rule is, as FILE.py or FILE.py:Class
+    # The parameters that the command set away from their defaults. Labels show them.
+    changed: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     @classmethod
     def from_dict(cls, given: Settings) -> Self:
@@ -164,6 +166,11 @@ class JobConfig(Solving):
     def flat(self) -> dict[str, Value]:
         """By dotted key, as on the command line."""
         return flatten(self.as_dict())
+
+    def with_changed(self, keys: Iterable[str]) -> Self:
+        """Return the same job, labelled with these parameters of its method."""
+        method = dataclasses.replace(self.method, changed=tuple(keys))
+        return dataclasses.replace(self, method=method)
 
     def with_parameters(self, values: Mapping[str, Value]) -> Self:
         """The same job with other values of its method's parameters."""

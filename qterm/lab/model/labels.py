@@ -23,10 +23,17 @@ def varying_keys(configs: Sequence[JobConfig]) -> list[str]:
     return list(varying)
 
 
+def changed_keys(*configs: JobConfig) -> list[str]:
+    """Return the keys of the methods' parameters that the command set away from their defaults."""
+    methods = (config.method for config in configs)
+    keys = (f"method.{key}" for m in methods for key in m.changed if key in m.parameters)
+    return list(dict.fromkeys(keys))
+
+
 def describe(config: JobConfig, keys: Sequence[str]) -> list[str]:
-    """The values of these keys in short, such as `tau=0.1`."""
-    flat = config.flat()
-    return [f"{_short(key, flat)}={setting_text(flat[key])}" for key in keys if key in flat]
+    """Return the job's changed parameters and these keys in short, such as `tau=0.1`."""
+    flat, shown = config.flat(), dict.fromkeys([*keys, *changed_keys(config)])
+    return [f"{_short(key, flat)}={setting_text(flat[key])}" for key in shown if key in flat]
 
 
 def _short(key: str, others: Collection[str]) -> str:
