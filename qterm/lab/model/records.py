@@ -21,6 +21,8 @@ class Curve:
         components: A row for each iterate, and a column for each that components= names.
         spectrum: Of a diagonal problem, after preconditioning: the least positive eigenvalue and
             the greatest.
+        measures: Each of your own measures or recorded values that curves= names, at each iterate.
+        counts: The totals so far of `f_calls` and the other counts, at each iterate.
 
     >>> [run_id] = qterm.lab.run("alg1", "set3", starts=3).results()["run_id"]
     >>> curve = qterm.lab.curves(run_id)[0]
@@ -36,6 +38,8 @@ class Curve:
     error: Vector | None = None
     components: Vector | None = None
     spectrum: tuple[float, float] | None = None
+    measures: Mapping[str, Vector] = field(default_factory=dict)
+    counts: Mapping[str, Vector] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
