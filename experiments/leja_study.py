@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import qterm
-from qterm.lab.model.statistics import paired_ratio
+from qterm.lab.analysis.statistics import paired_ratio
 from qterm.problems.generated import poisson, shell, spectrum
 from qterm.support.arrays import Vector
 

@@ -24,7 +24,7 @@ from minimize_fits import DESIGN, HELD_OUT, Fit
 from threadpoolctl import threadpool_limits
 
 import qterm
-from qterm.lab.model.statistics import paired_ratio
+from qterm.lab.analysis.statistics import paired_ratio
 from qterm.method import Report
 from qterm.methods import LBFGS, ABBbon
 from qterm.problems import cutest

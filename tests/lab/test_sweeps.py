@@ -11,8 +11,8 @@ from lab.support import client, runs, statuses
 
 import qterm
 import qterm.lab
+from qterm.lab.analysis.results import Comparison
 from qterm.lab.model.command import Command, Running
-from qterm.lab.model.comparison import Comparison
 from qterm.lab.report.paper import published_blocks
 from qterm.lab.store import open_store
 from qterm.lab.sweep import run_sweep

@@ -9,11 +9,11 @@ from lab.support import client, runs, view
 
 import qterm.lab
 from qterm.lab import Curve
+from qterm.lab.analysis.samples import Case
+from qterm.lab.analysis.study import Study, Trial, TrialState
+from qterm.lab.analysis.trial_scale import scale_of
 from qterm.lab.model.labels import setting_text, sweep_name
 from qterm.lab.model.measures import F_GAP, ITERATIONS, F
-from qterm.lab.model.samples import Case
-from qterm.lab.model.study import Study, Trial, TrialState
-from qterm.lab.model.trial_scale import scale_of
 from qterm.lab.solvers.quadratic import QuadraticSolver
 from qterm.lab.store import StoreUnavailable, open_store, views
 from qterm.lab.store.embedded import EmbeddedBackend

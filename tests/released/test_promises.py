@@ -13,7 +13,7 @@ from lab.support import client, view
 from released import record
 
 import qterm.lab
-from qterm.lab.model.samples import case_of
+from qterm.lab.analysis.samples import case_of
 from qterm.lab.store import open_store
 from qterm.lab.views.pages import stored_pages
 

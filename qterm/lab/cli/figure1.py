@@ -9,10 +9,10 @@ from scipy.sparse import diags_array
 
 import qterm
 from qterm.errors import InputError
+from qterm.lab.analysis.samples import Variant
+from qterm.lab.analysis.style import HouseStyle, read_style
 from qterm.lab.cli.console import say
 from qterm.lab.cli.options import Options, whole_number
-from qterm.lab.model.house_style import HouseStyle, read_style
-from qterm.lab.model.samples import Variant
 from qterm.lab.report import plotting
 from qterm.methods import MG, DaiYang
 from qterm.problems.generated import spectrum

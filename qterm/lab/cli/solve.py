@@ -39,8 +39,8 @@ def _sweep(command: Command) -> int:
 
 def _tune(command: Command) -> int:
     # Optuna takes a second to load, which a sweep should not wait for.
+    from qterm.lab.analysis.scoring import any_failed
     from qterm.lab.cli.study_summary import say_standings, say_study
-    from qterm.lab.model.scoring import any_failed
     from qterm.lab.tune.command import run_studies
 
     ended = run_studies(command, progress)

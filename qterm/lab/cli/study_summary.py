@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from qterm.lab.analysis.scoring import AT_THE_END, PENALISED, any_failed, score
+from qterm.lab.analysis.statistics import Ratio
+from qterm.lab.analysis.study import Study, TrialState, standings
+from qterm.lab.analysis.wording import telling_digits
 from qterm.lab.cli.console import say, say_table
 from qterm.lab.model.measures import F, Measure
-from qterm.lab.model.scoring import AT_THE_END, PENALISED, any_failed, score
-from qterm.lab.model.statistics import Ratio
-from qterm.lab.model.study import Study, TrialState, standings
-from qterm.lab.model.wording import telling_digits
 from qterm.support import shell
 from qterm.support.progress import count
 

@@ -4,9 +4,19 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Variant, variants_of
+from qterm.lab.analysis.statistics import geometric_mean
+from qterm.lab.analysis.wording import (
+    CAVEAT,
+    LEAST_F_NOTE,
+    RESTARTS_NOTE,
+    UNSOLVED,
+    scientific,
+    telling_digits,
+)
 from qterm.lab.cli.console import say, say_table
 from qterm.lab.jobs.summary import JobSummary, Row, ranked_by_gap
-from qterm.lab.model.comparison import Comparison
 from qterm.lab.model.labels import describe, varying_keys
 from qterm.lab.model.measures import (
     ERROR,
@@ -20,16 +30,6 @@ from qterm.lab.model.measures import (
     ranking_cost,
 )
 from qterm.lab.model.records import Run
-from qterm.lab.model.samples import Variant, variants_of
-from qterm.lab.model.statistics import geometric_mean
-from qterm.lab.model.wording import (
-    CAVEAT,
-    LEAST_F_NOTE,
-    RESTARTS_NOTE,
-    UNSOLVED,
-    scientific,
-    telling_digits,
-)
 from qterm.support.progress import count
 
 _MOST_ROWS = 60

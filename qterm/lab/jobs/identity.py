@@ -20,6 +20,7 @@ from qterm.version import __version__
 _ROOT = Path(qterm.__file__).parent
 # Everything counts but these, so that a file that is added or moved cannot drop out.
 _CHANGE_NO_RESULT = (
+    "lab/analysis/",
     "lab/cli/",
     "lab/python/",
     "lab/report/",

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+from qterm.lab.analysis.samples import case_of, with_gaps
+from qterm.lab.analysis.wording import telling_digits
 from qterm.lab.jobs.job import Job
 from qterm.lab.model.measures import (
     F_GAP,
@@ -18,8 +20,6 @@ from qterm.lab.model.measures import (
     rounding_of_f,
 )
 from qterm.lab.model.records import Outcome, Run
-from qterm.lab.model.samples import case_of, with_gaps
-from qterm.lab.model.wording import telling_digits
 from qterm.lab.store import StoredRun
 from qterm.lab.store.layout import CAVEAT, SECONDS_SHARED
 

@@ -1,1 +1,1 @@
-"""Typed settings, records, measures and statistics: the plain data that the whole lab shares."""
+"""Typed settings, records and measures: the plain data that the whole lab shares."""

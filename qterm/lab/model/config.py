@@ -196,3 +196,6 @@ def keys_of(schema: type) -> list[str]:
 def check_at_least(key: str, value: int | None, least: int) -> None:
     if value is not None and value < least:
         raise InputError(f"{key} must be at least {least}, not {value}.")
+
+
+JOB_KEYS = {"method", "problem", "precond", *keys_of(Solving)}

@@ -4,8 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from qterm.lab.model.config import JobConfig
-from qterm.lab.model.samples import JOB_KEYS
+from qterm.lab.model.config import JOB_KEYS, JobConfig
 
 _CHOICES = ("experiment", "method", "problem", "method.name", "problem.name")
 _SAY_NOTHING_OF_RESULTS = ("-", "tracking.", "hydra", "workers=", "scheduler=", "resume=")

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import pandas
 
+from qterm.lab.analysis.study import Study
 from qterm.lab.model.measures import job_metrics
 from qterm.lab.model.records import Run, Sweep
-from qterm.lab.model.study import Study
 from qterm.lab.store import Store, layout
 from qterm.lab.store.studies import read_with_siblings
 from qterm.support.parameters import Value

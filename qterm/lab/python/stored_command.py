@@ -9,6 +9,9 @@ from pathlib import Path
 
 import pandas
 
+from qterm.lab.analysis.scoring import score
+from qterm.lab.analysis.study import Study
+from qterm.lab.analysis.wording import LEAST_F_NOTE, scientific
 from qterm.lab.jobs.summary import ranked_by_gap
 from qterm.lab.model.labels import varying_keys
 from qterm.lab.model.measures import (
@@ -21,10 +24,7 @@ from qterm.lab.model.measures import (
     F,
     ranking_cost,
 )
-from qterm.lab.model.scoring import score
 from qterm.lab.model.space import Point
-from qterm.lab.model.study import Study
-from qterm.lab.model.wording import LEAST_F_NOTE, scientific
 from qterm.lab.python.arguments import command_from
 from qterm.lab.python.frames import frame_of
 from qterm.lab.report.writing import report_on

@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from qterm.lab.model.histories import held, least_so_far, needs_log_axis, over_first, spent
-from qterm.lab.model.house_style import HouseStyle
+from qterm.lab.analysis.histories import held, least_so_far, needs_log_axis, over_first, spent
+from qterm.lab.analysis.samples import Case, Draw, Sample, Variant
+from qterm.lab.analysis.style import HouseStyle
+from qterm.lab.analysis.wording import LEAST_F_NOTE
 from qterm.lab.model.measures import (
     EVALUATIONS,
     ITERATIONS,
@@ -20,8 +22,6 @@ from qterm.lab.model.measures import (
     Measure,
 )
 from qterm.lab.model.records import Curve, Outcome
-from qterm.lab.model.samples import Case, Draw, Sample, Variant
-from qterm.lab.model.wording import LEAST_F_NOTE
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import (
     Style,

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from zipfile import BadZipFile
 
 from qterm.errors import InputError
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.histories import less_least_f
-from qterm.lab.model.house_style import HouseStyle
+from qterm.lab.analysis.histories import less_least_f
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Case, Draw, Sample, Variant
+from qterm.lab.analysis.style import HouseStyle
+from qterm.lab.analysis.wording import file_name, listed, plain_value
 from qterm.lab.model.records import Curve
-from qterm.lab.model.samples import Case, Draw, Sample, Variant
-from qterm.lab.model.wording import file_name, listed, plain_value
 from qterm.lab.report.convergence import Drawn, convergence_plots
 from qterm.lab.report.document import Block, Plot
 from qterm.lab.report.one_start import one_start_plots

@@ -12,7 +12,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from qterm.lab.model.house_style import HouseStyle
+from qterm.lab.analysis.style import HouseStyle
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import in_style, typeset
 from qterm.support.cores import cores

@@ -9,10 +9,10 @@ from matplotlib import rcParams
 from matplotlib.colors import LogNorm
 from numpy.typing import NDArray
 
-from qterm.lab.model.comparison import Comparison, in_order
-from qterm.lab.model.samples import Case, Sample, Variant
-from qterm.lab.model.statistics import geometric_mean
-from qterm.lab.model.wording import (
+from qterm.lab.analysis.results import Comparison, in_order
+from qterm.lab.analysis.samples import Case, Sample, Variant
+from qterm.lab.analysis.statistics import geometric_mean
+from qterm.lab.analysis.wording import (
     LEAST_F_NOTE,
     UNSOLVED,
     file_name,

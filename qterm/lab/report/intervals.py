@@ -1,9 +1,9 @@
 """Plots of ratios with their intervals."""
 
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.samples import Variant
-from qterm.lab.model.statistics import Ratio
-from qterm.lab.model.wording import UNSOLVED
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Variant
+from qterm.lab.analysis.statistics import Ratio
+from qterm.lab.analysis.wording import UNSOLVED
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import Style, new_figure, plain_log_ticks, typeset
 from qterm.lab.report.ratios import APART_NOTE, Rank

@@ -6,8 +6,8 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from qterm.lab.model.house_style import DEFAULT_STYLE, POINTS, HouseStyle
-from qterm.lab.model.wording import RAISED, code_point, lowered
+from qterm.lab.analysis.style import DEFAULT_STYLE, POINTS, HouseStyle
+from qterm.lab.analysis.wording import RAISED, code_point, lowered
 from qterm.lab.report.document import Cell, Document, Plot, Table
 
 # In points. The standard classes have a column of at least 221 and a page of at least 548.

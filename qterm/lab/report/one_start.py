@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from qterm.lab.model.histories import needs_log_axis
+from qterm.lab.analysis.histories import needs_log_axis
+from qterm.lab.analysis.samples import Variant
+from qterm.lab.analysis.wording import listed
 from qterm.lab.model.records import Curve
-from qterm.lab.model.samples import Variant
-from qterm.lab.model.wording import listed
 from qterm.lab.report.convergence import GUIDE, ITERATION, Drawn, cost_axis, peaks
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import (

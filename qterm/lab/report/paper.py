@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 
-from qterm.lab.model.comparison import Comparison
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Case, Sample, Variant
+from qterm.lab.analysis.statistics import geometric_mean
+from qterm.lab.analysis.wording import DASH, UNSOLVED, significant
 from qterm.lab.model.measures import ITERATIONS, SECONDS, Measure
-from qterm.lab.model.samples import Case, Sample, Variant
-from qterm.lab.model.statistics import geometric_mean
-from qterm.lab.model.wording import DASH, UNSOLVED, significant
 from qterm.lab.report.document import Block, Cell, Record, Table
 from qterm.lab.report.tables import GridValue, grid_table, unsolved_mark
 from qterm.support.parameters import Value

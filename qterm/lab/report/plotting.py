@@ -18,10 +18,10 @@ from matplotlib.ft2font import FT2Font
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator, NullLocator
 
-from qterm.lab.model.colours import colours_of, palette, places_of
-from qterm.lab.model.house_style import DEFAULT_STYLE, HouseStyle
-from qterm.lab.model.samples import Variant
-from qterm.lab.model.wording import RAISED, code_point, lowered
+from qterm.lab.analysis.colours import colours_of, palette, places_of
+from qterm.lab.analysis.samples import Variant
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.wording import RAISED, code_point, lowered
 
 Style = dict[str, Any]
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from qterm.lab.model.comparison import Comparison
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Variant
 from qterm.lab.model.measures import EVALUATIONS, SECONDS, Measure
-from qterm.lab.model.samples import Variant
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import (
     Style,

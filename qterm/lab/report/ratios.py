@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from itertools import chain
 from statistics import fmean
 
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.measures import F_GAP, SECONDS, Measure, mean_gap, rounding_of_f
-from qterm.lab.model.samples import Case, Draw, Sample, Variant
-from qterm.lab.model.statistics import Ratio, ratio_over, same_minimum
-from qterm.lab.model.wording import (
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Case, Draw, Sample, Variant
+from qterm.lab.analysis.statistics import Ratio, ratio_over, same_minimum
+from qterm.lab.analysis.wording import (
     CAVEAT,
     DASH,
     LEAST_F_NOTE,
@@ -19,6 +18,7 @@ from qterm.lab.model.wording import (
     significant,
     telling_digits,
 )
+from qterm.lab.model.measures import F_GAP, SECONDS, Measure, mean_gap, rounding_of_f
 from qterm.lab.report.document import Cell, Record, Table
 from qterm.lab.report.tables import (
     APART,

@@ -1,9 +1,9 @@
 """Our SPG beside the table that its authors published, wherever the settings are theirs."""
 
-from qterm.lab.model.comparison import Comparison
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.wording import UNSOLVED
 from qterm.lab.model.measures import EVALUATIONS, ITERATIONS, F
 from qterm.lab.model.records import Run
-from qterm.lab.model.wording import UNSOLVED
 from qterm.lab.report.document import Block, Cell, Record, Table
 from qterm.lab.report.paper import PublishedRow, published_rows
 from qterm.lab.report.tables import mark_if

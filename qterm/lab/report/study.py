@@ -5,14 +5,19 @@ from dataclasses import replace
 from functools import partial
 
 from qterm.errors import InputError
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.house_style import DEFAULT_STYLE, HouseStyle
-from qterm.lab.model.measures import F
-from qterm.lab.model.records import last_line
-from qterm.lab.model.samples import Variant
-from qterm.lab.model.scoring import AT_THE_END, PENALISED, any_failed, converged_share, ratio, score
-from qterm.lab.model.study import Study, TrialState, ranked, standings
-from qterm.lab.model.wording import (
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Variant
+from qterm.lab.analysis.scoring import (
+    AT_THE_END,
+    PENALISED,
+    any_failed,
+    converged_share,
+    ratio,
+    score,
+)
+from qterm.lab.analysis.study import Study, TrialState, ranked, standings
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.wording import (
     DASH,
     UNSOLVED,
     listed,
@@ -23,6 +28,8 @@ from qterm.lab.model.wording import (
     telling_digits,
     value_text,
 )
+from qterm.lab.model.measures import F
+from qterm.lab.model.records import last_line
 from qterm.lab.report.document import Block, Cell, Document, Record, Table, prose_table
 from qterm.lab.report.intervals import interval_plot
 from qterm.lab.report.plotting import Style, styles_for

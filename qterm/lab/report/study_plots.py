@@ -11,12 +11,12 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from qterm.lab.model.comparison import in_order
+from qterm.lab.analysis.results import in_order
+from qterm.lab.analysis.scoring import AT_THE_END, costs
+from qterm.lab.analysis.study import Study, Trial, TrialState, best_of
+from qterm.lab.analysis.trial_scale import TrialScale, scale_of
+from qterm.lab.analysis.wording import symbol, value_text
 from qterm.lab.model.measures import F
-from qterm.lab.model.scoring import AT_THE_END, costs
-from qterm.lab.model.study import Study, Trial, TrialState, best_of
-from qterm.lab.model.trial_scale import TrialScale, scale_of
-from qterm.lab.model.wording import symbol, value_text
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import (
     WIDE,

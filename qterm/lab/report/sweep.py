@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.house_style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.joining import Joined
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Variant
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.wording import LEAST_F_NOTE, RESTARTS_NOTE, listed, settings_text
 from qterm.lab.model.measures import F_GAP, ITERATIONS, MATVECS, SECONDS
 from qterm.lab.model.records import Sweep
-from qterm.lab.model.samples import Variant
-from qterm.lab.model.wording import LEAST_F_NOTE, RESTARTS_NOTE, listed, settings_text
 from qterm.lab.report import ratios, tables
 from qterm.lab.report.curves import CurveReader, curve_plots
 from qterm.lab.report.document import Block, Document, Section
 from qterm.lab.report.heatmaps import heat_maps
 from qterm.lab.report.intervals import ratio_plot
-from qterm.lab.report.joining import Joined
 from qterm.lab.report.paper import published_blocks
 from qterm.lab.report.plotting import Style, styles_for
 from qterm.lab.report.profiles import profile_plots

@@ -6,8 +6,21 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from statistics import fmean, median
 
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.house_style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Case, Sample, Variant
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.wording import (
+    CAVEAT,
+    DASH,
+    LEAST_F_NOTE,
+    RESTARTS_NOTE,
+    UNSOLVED,
+    decimals,
+    listed,
+    scientific,
+    settings_text,
+    significant,
+)
 from qterm.lab.model.measures import (
     ERROR,
     F_GAP,
@@ -20,19 +33,6 @@ from qterm.lab.model.measures import (
     mean_gap,
 )
 from qterm.lab.model.records import Sweep, last_line
-from qterm.lab.model.samples import Case, Sample, Variant
-from qterm.lab.model.wording import (
-    CAVEAT,
-    DASH,
-    LEAST_F_NOTE,
-    RESTARTS_NOTE,
-    UNSOLVED,
-    decimals,
-    listed,
-    scientific,
-    settings_text,
-    significant,
-)
 from qterm.lab.report.document import Cell, Record, Table, prose_table
 
 SHARED, APART = "‡", "§"

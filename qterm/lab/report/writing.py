@@ -14,7 +14,7 @@ from pathlib import Path
 import jinja2
 
 from qterm.errors import InputError
-from qterm.lab.model.house_style import DEFAULT_STYLE, HouseStyle, read_style
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle, read_style
 from qterm.lab.report.document import Document, Plot, Table
 from qterm.lab.report.latex import document_latex, table_latex
 from qterm.lab.report.plaintext import document_markdown, records_csv, table_markdown
@@ -83,8 +83,8 @@ def _sweep_builder(
     progress: Progress,
 ) -> tuple[Callable[[], Document], int]:
     """What builds the document, and about how many plots it will have."""
+    from qterm.lab.analysis.joining import Joined, join
     from qterm.lab.report.curves import MOST_PROBLEMS
-    from qterm.lab.report.joining import Joined, join
     from qterm.lab.report.sweep import sweep_document
 
     sweeps = [store.sweep(parent.id) for parent in parents]

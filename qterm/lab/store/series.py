@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qterm.lab.model.histories import held, least_so_far, over_first
+from qterm.lab.analysis.histories import held, least_so_far, over_first
 from qterm.lab.model.records import Curve
 from qterm.support.arrays import Vector
 

@@ -4,12 +4,12 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
+from qterm.lab.analysis.scoring import converged_share, score
+from qterm.lab.analysis.study import Study, Trial, TrialState, Validation, best_of
 from qterm.lab.model.config import MethodConfig, Settings
 from qterm.lab.model.measures import MEASURES, F
 from qterm.lab.model.records import Run, is_workers_fault
-from qterm.lab.model.scoring import converged_share, score
 from qterm.lab.model.space import Dimension
-from qterm.lab.model.study import Study, Trial, TrialState, Validation, best_of
 from qterm.lab.model.tuning import OBJECTIVES
 from qterm.lab.store import Entry, Store, StoredRun, layout
 

@@ -1,8 +1,8 @@
 """Tells a command's watcher of its studies. To it, a job is one method tuned on one problem."""
 
+from qterm.lab.analysis.study import Study
 from qterm.lab.jobs.job import Job
 from qterm.lab.model.command import JobResult, Watcher
-from qterm.lab.model.study import Study
 from qterm.lab.pools.callbacks import result_of, tell_left_out
 from qterm.lab.tune.plan import StudyPlan
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qterm.errors import InputError
+from qterm.lab.analysis.study import Study
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.jobs.user_code import is_from_python
 from qterm.lab.model.command import Command
 from qterm.lab.model.config import keys_of
-from qterm.lab.model.study import Study
 from qterm.lab.model.tuning import Tuning
 from qterm.lab.pools import open_pool
 from qterm.lab.store import Writer, open_writer

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import yaml
 
+from qterm.lab.analysis.study import Study
 from qterm.lab.jobs.choices import literal
 from qterm.lab.model.config import MethodConfig
-from qterm.lab.model.study import Study
 from qterm.support.progress import log
 
 

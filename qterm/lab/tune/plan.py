@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qterm.errors import InputError
+from qterm.lab.analysis.statistics import RESAMPLES
+from qterm.lab.analysis.study import Study, override
 from qterm.lab.jobs.choices import keys_of_search
 from qterm.lab.jobs.identity import digest
 from qterm.lab.jobs.instances import Load
@@ -16,8 +18,6 @@ from qterm.lab.model.config import JobConfig, MethodConfig, Settings
 from qterm.lab.model.labels import describe, varying_keys
 from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure, cost_among
 from qterm.lab.model.space import Point, Space, read_space, size
-from qterm.lab.model.statistics import RESAMPLES
-from qterm.lab.model.study import Study, override
 from qterm.lab.model.tuning import OBJECTIVES, Tuning
 from qterm.lab.solvers.methods import FIRST_STEP, LINE_SEARCH, LINE_SEARCH_KEYS, as_keys
 from qterm.lab.solvers.quadratic import as_function

@@ -10,8 +10,8 @@ import numpy as np
 import optuna
 from optuna import distributions
 
+from qterm.lab.analysis.study import Study, Trial, ranked
 from qterm.lab.model.space import Dimension, Point, Space, grid, size
-from qterm.lab.model.study import Study, Trial, ranked
 from qterm.lab.model.tuning import Tuning
 
 _RANDOM_FIRST = 9  # the default and two batches, before TPE has enough to model

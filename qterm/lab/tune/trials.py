@@ -4,15 +4,15 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
+from qterm.lab.analysis.scoring import AT_THE_END, converged_share, costs, limit_for
+from qterm.lab.analysis.statistics import geometric_mean
+from qterm.lab.analysis.study import Trial, TrialState, Validation, scored
 from qterm.lab.jobs.execution import pass_on_trouble
 from qterm.lab.jobs.job import Job
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.model.config import JobConfig
 from qterm.lab.model.records import Run
-from qterm.lab.model.scoring import AT_THE_END, converged_share, costs, limit_for
 from qterm.lab.model.space import Point
-from qterm.lab.model.statistics import geometric_mean
-from qterm.lab.model.study import Trial, TrialState, Validation, scored
 from qterm.lab.pools import Pool
 from qterm.lab.tune.plan import StudyPlan
 from qterm.support.progress import log

@@ -8,14 +8,14 @@ from contextlib import suppress
 from functools import cached_property
 from zipfile import BadZipFile
 
+from qterm.lab.analysis.colours import colours_of
+from qterm.lab.analysis.histories import needs_log_axis
+from qterm.lab.analysis.results import Comparison, is_number
+from qterm.lab.analysis.samples import Case, Variant
 from qterm.lab.jobs.identity import digest
-from qterm.lab.model.colours import colours_of
-from qterm.lab.model.comparison import Comparison, is_number
-from qterm.lab.model.histories import needs_log_axis
 from qterm.lab.model.labels import setting_text
 from qterm.lab.model.measures import ranking_cost
 from qterm.lab.model.records import Curve, Run
-from qterm.lab.model.samples import Case, Variant
 from qterm.lab.store import Store, StoredRun, layout, views
 from qterm.lab.store.series import Points, median_curve
 from qterm.support.parameters import Value

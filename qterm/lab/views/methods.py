@@ -10,11 +10,11 @@ from statistics import fmean
 
 import numpy as np
 
+from qterm.lab.analysis.histories import less_least_f, spent
+from qterm.lab.analysis.results import Comparison, over_the_best
+from qterm.lab.analysis.samples import Case, Variant
 from qterm.lab.jobs.identity import digest
-from qterm.lab.model.comparison import Comparison, over_the_best
-from qterm.lab.model.histories import less_least_f, spent
 from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS, Measure, mean_gap
-from qterm.lab.model.samples import Case, Variant
 from qterm.lab.store import Entry, StoredRun, layout, views
 from qterm.lab.store.series import Points, median_logs
 from qterm.lab.views.grid import CURVES, Grid

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from qterm.lab.model.colours import colours_of
-from qterm.lab.model.study import Study, TrialState, ranked
-from qterm.lab.model.trial_scale import TrialScale, scale_of
+from qterm.lab.analysis.colours import colours_of
+from qterm.lab.analysis.study import Study, TrialState, ranked
+from qterm.lab.analysis.trial_scale import TrialScale, scale_of
 from qterm.lab.store import Entry, Store, StoredRun, layout, views
 from qterm.lab.store.studies import OBJECTIVE, STATE
 

@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+from qterm.lab.analysis.samples import case_of
 from qterm.lab.model.labels import job_name, varying_keys
 from qterm.lab.model.measures import F_GAP, RESIDUAL, RESTARTS, SECONDS, F
 from qterm.lab.model.records import Run
-from qterm.lab.model.samples import case_of
 from qterm.lab.store import Entry, Store, StoredRun, layout, views
 from qterm.lab.store.entries import NAME
 from qterm.lab.store.series import Points

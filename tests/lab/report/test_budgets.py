@@ -8,7 +8,7 @@ import pytest
 from lab.report.made_up import outcome, run, sweep
 
 from qterm import Status
-from qterm.lab.model.house_style import HouseStyle
+from qterm.lab.analysis.style import HouseStyle
 from qterm.lab.model.records import Curve, Outcome
 from qterm.lab.report.plotting import in_style
 from qterm.lab.report.sweep import sweep_document

@@ -9,8 +9,8 @@ from lab.report.made_up import ALG1, curve_reader, matrix, run, spectrum, sweep
 from PIL import Image
 
 from qterm.errors import InputError
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.house_style import HouseStyle, read_style
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.style import HouseStyle, read_style
 from qterm.lab.model.measures import ITERATIONS
 from qterm.lab.report import tables
 from qterm.lab.report.latex import table_latex

@@ -2,10 +2,10 @@ from dataclasses import replace
 
 from lab.report.made_up import matrix, outcome, run, spectrum, sweep
 
-from qterm.lab.model.comparison import Comparison
+from qterm.lab.analysis.joining import join
+from qterm.lab.analysis.results import Comparison
 from qterm.lab.model.measures import ITERATIONS
 from qterm.lab.report import ratios, tables
-from qterm.lab.report.joining import join
 
 FILE = matrix("K", kind="file", path="K.mtx")
 MINE = {"name": "mine", "file": "mine.py"}

@@ -7,10 +7,10 @@ from lab.report.made_up import ALG1, curve_reader, matrix, run, spectrum, sweep
 from matplotlib.colors import to_rgb
 from scipy.spatial.distance import pdist
 
-from qterm.lab.model.colours import colours_of
-from qterm.lab.model.comparison import Comparison
-from qterm.lab.model.histories import held, least_so_far, over_first
-from qterm.lab.model.samples import Variant
+from qterm.lab.analysis.colours import colours_of
+from qterm.lab.analysis.histories import held, least_so_far, over_first
+from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.samples import Variant
 from qterm.lab.report.convergence import peaks
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import in_style, styles_for

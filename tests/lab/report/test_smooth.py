@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from lab.report.made_up import outcome, run, sweep
 
-from qterm.lab.model.comparison import Comparison
+from qterm.lab.analysis.results import Comparison
 from qterm.lab.model.measures import EVALUATIONS
 from qterm.lab.model.records import Curve
 from qterm.lab.report import ratios

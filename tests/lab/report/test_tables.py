@@ -6,7 +6,7 @@ from lab.report.made_up import ALG1, matrix, outcome, run, spectrum, sweep
 
 from qterm import Status
 from qterm.errors import InputError
-from qterm.lab.model.comparison import Comparison
+from qterm.lab.analysis.results import Comparison
 from qterm.lab.model.labels import describe, sweep_name, varying_keys
 from qterm.lab.model.measures import ITERATIONS, SECONDS
 from qterm.lab.model.records import Outcome

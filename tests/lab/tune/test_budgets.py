@@ -7,8 +7,8 @@ import pytest
 import qterm
 import qterm.lab
 from qterm.errors import InputError
+from qterm.lab.analysis.study import Trial, TrialState, ranked
 from qterm.lab.model.measures import F_GAP, F
-from qterm.lab.model.study import Trial, TrialState, ranked
 
 STEPS, CURVATURES = 20, np.array([1.0, 3.0])
 

@@ -1,9 +1,9 @@
 import pytest
 from lab.report.made_up import run
 
+from qterm.lab.analysis.scoring import score
+from qterm.lab.analysis.study import Study, Trial, TrialState, Validation
 from qterm.lab.model.measures import ITERATIONS, SECONDS
-from qterm.lab.model.scoring import score
-from qterm.lab.model.study import Study, Trial, TrialState, Validation
 
 
 def verdict(default, best):

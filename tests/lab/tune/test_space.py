@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qterm.errors import InputError
+from qterm.lab.analysis.study import Study, Trial, TrialState
 from qterm.lab.model.measures import ITERATIONS
 from qterm.lab.model.space import grid, read_space
-from qterm.lab.model.study import Study, Trial, TrialState
 from qterm.lab.tune.sampling import propose
 
 PARAMETERS = {"tau": 0.3, "r": 5, "psi": "I"}

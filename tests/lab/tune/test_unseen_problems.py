@@ -7,10 +7,10 @@ import pytest
 
 import qterm.lab
 from qterm import Status
+from qterm.lab.analysis.scoring import costs, ended_apart, ratio
 from qterm.lab.model.config import JobConfig, MethodConfig, ProblemConfig
 from qterm.lab.model.measures import EVALUATIONS
 from qterm.lab.model.records import Outcome, Run
-from qterm.lab.model.scoring import costs, ended_apart, ratio
 from qterm.problems import Function
 
 NAMES = ["engval1", "liarwhd", "power", "raydan1", "tridia"]

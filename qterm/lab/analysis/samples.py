@@ -6,18 +6,17 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import fmean, median
 
-from qterm.lab.model.config import Solving, flatten, keys_of
+from qterm.lab.analysis.statistics import same_minimum
+from qterm.lab.analysis.wording import settings_text
+from qterm.lab.model.config import JOB_KEYS, flatten
 from qterm.lab.model.measures import F_GAP, LEAST_F, RESTARTS, SECONDS, F, Measure
 from qterm.lab.model.records import Outcome, Run
-from qterm.lab.model.statistics import same_minimum
-from qterm.lab.model.wording import settings_text
 from qterm.problems import KINDS
 from qterm.support.parameters import Value
 
 Pairs = tuple[tuple[str, Value], ...]  # settings, in a form that can be hashed
 Draw = tuple[int, int]  # the seed and the start's index, which together fix an instance
 _PROBLEM_KEYS = {"kind", *(key for problem in KINDS.values() for key in problem.defaults())}
-JOB_KEYS = {"method", "problem", "precond", *keys_of(Solving)}
 _RECORDING_KEYS = ("curves", "components")  # they choose what is kept, and change no solve
 ORIGIN = "from"  # the setting that tells versions apart; as a keyword, it is nobody's parameter
 

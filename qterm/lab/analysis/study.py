@@ -6,9 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 
-from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure
-from qterm.lab.model.records import Run
-from qterm.lab.model.scoring import (
+from qterm.lab.analysis.scoring import (
     AT_THE_END,
     PENALTY,
     any_failed,
@@ -18,8 +16,10 @@ from qterm.lab.model.scoring import (
     ratio,
     score,
 )
+from qterm.lab.analysis.statistics import Ratio
+from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure
+from qterm.lab.model.records import Run
 from qterm.lab.model.space import Point, Space
-from qterm.lab.model.statistics import Ratio
 from qterm.support import shell
 from qterm.support.progress import count
 

@@ -9,7 +9,10 @@ from functools import cached_property
 from statistics import fmean
 
 from qterm.errors import InputError
-from qterm.lab.model.house_style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.samples import Case, Sample, Variant, samples_of, with_gaps
+from qterm.lab.analysis.statistics import geometric_mean
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
+from qterm.lab.analysis.wording import listed, settings_text, symbol, telling_digits, value_text
 from qterm.lab.model.measures import (
     F_GAP,
     LEAST_F,
@@ -20,9 +23,6 @@ from qterm.lab.model.measures import (
     rounding_of_f,
 )
 from qterm.lab.model.records import Run
-from qterm.lab.model.samples import Case, Sample, Variant, samples_of, with_gaps
-from qterm.lab.model.statistics import geometric_mean
-from qterm.lab.model.wording import listed, settings_text, symbol, telling_digits, value_text
 from qterm.support.parameters import Value
 
 _UNREMARKABLE = (("stop", "gradient"), ("stop", None), ("atol", 0))

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
+from qterm.lab.analysis.samples import ORIGIN, Case, case_of, problem_of
+from qterm.lab.analysis.wording import listed
 from qterm.lab.model.measures import ITERATIONS
 from qterm.lab.model.records import Run, Sweep
-from qterm.lab.model.samples import ORIGIN, Case, case_of, problem_of
-from qterm.lab.model.wording import listed
 
 SourceReader = Callable[[str], bytes | None]  # the text of a user's rule, by the id of a run
 

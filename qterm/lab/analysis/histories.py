@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from qterm.lab.analysis.samples import instance_keys
 from qterm.lab.model.measures import F0, F_GAP, ITERATIONS, LEAST_F, MATVECS, SECONDS, Measure
 from qterm.lab.model.records import Curve, Outcome, Run
-from qterm.lab.model.samples import instance_keys
 from qterm.support.arrays import Vector
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from qterm.lab.analysis.statistics import Ratio, geometric_mean, ratio_over, same_minimum
 from qterm.lab.model.config import JobConfig
 from qterm.lab.model.measures import (
     EVALUATIONS,
@@ -18,7 +19,6 @@ from qterm.lab.model.measures import (
     rounding_of_f,
 )
 from qterm.lab.model.records import Outcome, Run
-from qterm.lab.model.statistics import Ratio, geometric_mean, ratio_over, same_minimum
 from qterm.result import Status
 from qterm.support.limits import DEFAULT_MAXITER
 

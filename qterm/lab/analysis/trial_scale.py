@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from statistics import median
 
+from qterm.lab.analysis.study import Study, ranked
 from qterm.lab.model.measures import F
-from qterm.lab.model.study import Study, ranked
 
 
 @dataclass(frozen=True)
