@@ -13,8 +13,8 @@ from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems.base import Inputs, Problem, Traits
+from qterm.problems.files.contents import Rows, Samples
 from qterm.problems.files.data_file import DataFile, check_decimal
-from qterm.problems.files.formats.base import Rows, Samples
 from qterm.problems.instances import Smooth
 from qterm.support.arrays import Vector
 from qterm.support.limits import naming

@@ -148,7 +148,7 @@ def test_drawing_a_generated_problem_loads_no_reader():
         "print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    heavy = {"qterm.problems.files.formats.text", "scipy.sparse.linalg", "h5py", "pandas"}
+    heavy = {"qterm.problems.files.text", "scipy.sparse.linalg", "h5py", "pandas"}
     assert "qterm.problems.base" in loaded and not heavy & set(loaded)
 
 

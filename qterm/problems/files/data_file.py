@@ -8,8 +8,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qterm.errors import InputError
-from qterm.problems.files.formats import choose
-from qterm.problems.files.formats.base import Array, Contents, Hints, Samples, complex_error
+from qterm.problems.files.contents import (
+    Array,
+    Contents,
+    Hints,
+    Samples,
+    complex_error,
+    the_companion,
+    the_matrix,
+    the_vector,
+)
 from qterm.support.limits import by, check_bytes, check_shape, naming
 
 
@@ -43,7 +51,7 @@ class DataFile:
         With `eigenvalues`, a single column is taken for the diagonal.
         """
         with naming(self.label):
-            array = _real(choose.the_matrix(self._contents(Hints(decimal)), variable))
+            array = _real(the_matrix(self._contents(Hints(decimal)), variable))
         if eigenvalues and array.shape[1:] in ((), (1,)) and array.shape[:1] > (0,):
             array = sparse.diags_array(_column(array, array.shape[0], None))
         with naming(self.label):
@@ -67,22 +75,22 @@ class DataFile:
         with naming(self.label):
             found = self._contents(Hints(decimal=decimal, length=length, column=column))
             if isinstance(names, tuple):
-                array = choose.the_companion(found, names)
+                array = the_companion(found, names)
             else:
-                array = choose.the_vector(found, names, length)
+                array = the_vector(found, names, length)
             return _column(_real(array), length, column)
 
     def samples(
         self, target: str | None = None, decimal: str | None = None, header: bool | None = None
     ) -> Samples:
         """The data for a regression, from a table or from LIBSVM's format."""
-        from qterm.problems.files.formats import detect
+        from qterm.problems.files import detect
 
         with naming(self.label):
             return detect.samples(self.data, target, decimal, header)
 
     def _contents(self, hints: Hints) -> Contents:
-        from qterm.problems.files.formats import detect  # most commands read no file
+        from qterm.problems.files import detect  # most commands read no file
 
         return detect.contents(self.data, replace(hints, label=self.label))
 

@@ -9,9 +9,9 @@ from problems.samples import ARRAY, BOEING, CSV, MARKET, RUTHERFORD, F, K, encod
 from scipy import sparse
 
 from qterm.errors import InputError
+from qterm.problems.files import data_table
 from qterm.problems.files.data_file import DataFile
-from qterm.problems.files.formats import columns
-from qterm.problems.files.formats.clean import count_clean_lines
+from qterm.problems.files.market import count_clean_lines
 
 ROUNDS = 600
 PIECES = [bytes([byte]) for byte in b"0123456789.,;+-eEdD \t\n\r\"'%#()[]|_\0\1\5\x0e\xa0\xff"]
@@ -122,7 +122,7 @@ def test_pandas_and_the_careful_parser_agree_on_a_table(separator):
     for data in mutations("a,b,y\n1.5,-2,0\n3,4e1,1\n0.25,7,1\n".replace(",", separator), 400):
         if fast := outcome(DataFile("data", data).samples):
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(columns, "_by_pandas", lambda *arguments: None)
+                patch.setattr(data_table, "_by_pandas", lambda *arguments: None)
                 careful = outcome(DataFile("data", data).samples)
             if careful:
                 assert np.array_equal(fast.features, careful.features), data

@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7.
+"""MATLAB files of versions 4 to 7.3.
 
 SciPy's reader of version 5 unpacks without a limit and can crash the process on a damaged file, so
 the three classes that matter here (numeric, sparse and struct) are parsed directly.
@@ -10,21 +10,21 @@ import struct
 import zlib
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qterm.errors import InputError
-from qterm.problems.files.formats.base import (
+from qterm.problems.files.contents import (
     Array,
     Contents,
     LazyArray,
     complex_error,
     library_errors,
 )
-from qterm.problems.files.formats.entries import from_columns
-from qterm.support.limits import check_bytes
+from qterm.problems.files.entries import from_columns
+from qterm.support.limits import check_bytes, check_shape
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
@@ -153,3 +153,58 @@ def _array(flags: int, shape: tuple[int, ...], parts: list[MatlabElement]) -> Ar
     if len(parts) != 1 or len(found) != math.prod(shape):
         raise InputError(DAMAGED)
     return found.reshape(shape, order="F") if len(found) else found
+
+
+if TYPE_CHECKING:
+    import h5py
+
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+HDF5_NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
+HDF5_KIND = "MATLAB v7.3 (HDF5) file"
+
+
+def is_version_7_3(data: bytes) -> bool:
+    return data.startswith((HDF5_SIGNATURE, b"MATLAB 7.3")) or data.startswith(HDF5_SIGNATURE, 512)
+
+
+def version_7_3(data: bytes) -> Contents:
+    import h5py
+
+    found: Contents = {}
+
+    def visit(path: str, node: h5py.Group | h5py.Dataset) -> None:
+        kind = np.bytes_(node.attrs.get("MATLAB_class", b""))
+        if path.startswith("#") or "MATLAB_empty" in node.attrs:
+            return
+        if "MATLAB_sparse" in node.attrs:
+            shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+            read = partial(_sparse, node, shape)
+        elif isinstance(node, h5py.Dataset) and kind.startswith(HDF5_NUMERIC):
+            shape, read = node.shape[::-1], partial(_dense, node)
+        else:
+            return
+        found[path.replace("/", ".")] = LazyArray(read, shape, main=path == "Problem/A")
+
+    with library_errors(HDF5_KIND):
+        h5py.File(io.BytesIO(data), "r").visititems(visit)
+    return found
+
+
+def _dense(dataset: "h5py.Dataset") -> np.ndarray:
+    """MATLAB stores by columns, so HDF5 sees the transpose."""
+    with library_errors(HDF5_KIND):
+        if dataset.external or dataset.is_virtual:
+            raise ValueError("its values are in another file")
+        check_shape(dataset.shape, dataset.size)
+        if dataset.dtype.names:
+            raise complex_error()
+        return np.asarray(dataset[()]).T
+
+
+def _sparse(group: "h5py.Group", shape: tuple[int, int]) -> Array:
+    with library_errors(HDF5_KIND):
+        # A matrix of zeros has only its column pointers.
+        parts = (
+            _dense(group[key]) if key in group else np.zeros(0, int) for key in ("jc", "ir", "data")
+        )
+        return from_columns(shape, *(part.ravel() for part in parts))

@@ -1,4 +1,4 @@
-"""Harwell-Boeing and Rutherford-Boeing files, with the right-hand sides that they hold."""
+"""Harwell-Boeing and Rutherford-Boeing files, and the Fortran formats that lay out their lines."""
 
 import functools
 import re
@@ -9,12 +9,92 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from qterm.errors import InputError
-from qterm.problems.files.formats import fortran, numbers, text
-from qterm.problems.files.formats.base import Contents, LazyArray, complex_error
-from qterm.problems.files.formats.entries import assemble, from_columns
-from qterm.problems.files.formats.fortran import FortranFormat
-from qterm.problems.files.formats.text import CellLine, TextLine
+from qterm.problems.files import text
+from qterm.problems.files.contents import Contents, LazyArray, complex_error
+from qterm.problems.files.entries import assemble, from_columns
+from qterm.problems.files.text import CellLine, TextLine
 from qterm.support.limits import check_shape, naming
+
+Span = tuple[int, int]  # where a value begins and ends in its line
+
+LONGEST_EXPANSION = 100_000
+_GROUP = re.compile(r"(\d{0,4})\(([^()]*)\)")
+_DESCRIPTOR = re.compile(
+    r"(?P<scale>[-+]?\d{1,2})P|(?P<skip>\d{0,3})X|TR(?P<right>\d{1,3})|T(?P<tab>[1-9]\d{0,2})"
+    r"|(?P<count>\d{0,4})(?P<letter>[IFDG]|E[SN]?)(?P<width>\d{1,3})"
+    r"(?:\.(?P<decimals>\d{1,2})(?:E\d)?)?|BN|S[PS]?|[,:]"
+)
+
+
+@dataclass(frozen=True)
+class FortranFormat:
+    """Where the values of each line stand, and how Fortran would place their decimal points."""
+
+    first: list[Span]
+    later: list[Span]  # from the second line on, Fortran starts again at the last inner group
+    letter: str
+    decimals: int
+    scale: int
+
+    @classmethod
+    def parse(cls, text: str) -> "FortranFormat":
+        inner = text.upper().replace(" ", "")[1:-1]
+        restart = depth = 0
+        for bracket in re.finditer(r"\d*\(|\)", inner):
+            restart = restart if depth else bracket.start()
+            depth += -1 if bracket[0] == ")" else 1
+        (first, styles), (later, _) = _lay_out(inner), _lay_out(inner[restart:])
+        if len(styles) != 1 or not later:
+            raise InputError(f"{text[:30]!r} is not a Fortran format such as (1X,4E20.12).")
+        letter, decimals, scale = styles.pop()
+        return cls(first, later, letter=letter, decimals=decimals, scale=scale)
+
+    def spans(self, line: int) -> list[Span]:
+        return self.later if line else self.first
+
+    def line_of(self, value: int) -> int:
+        """Lines and values count from 0."""
+        return max(0, (value - len(self.first)) // len(self.later) + 1)
+
+
+def _lay_out(text: str) -> tuple[list[Span], set[tuple[str, int, int]]]:
+    """The spans of one line, and each (letter, decimals, scale) in use. Empty if `text` is bad."""
+    while len(text) < LONGEST_EXPANSION and (group := _GROUP.search(text)):
+        repeated = ",".join(group[2] for _ in range(int(group[1] or 1)))
+        text = f"{text[: group.start()]},{repeated},{text[group.end() :]}"
+    if _DESCRIPTOR.sub("", text):
+        return [], set()
+    spans: list[Span] = []
+    styles, column, scale = set(), 0, 0
+    for found in _DESCRIPTOR.finditer(text):
+        if found["scale"]:
+            scale = int(found["scale"])
+        elif found["tab"]:
+            column = int(found["tab"]) - 1
+        elif found["skip"] is not None or found["right"]:
+            column += int(found["skip"] or found["right"] or 1)
+        elif letter := found["letter"]:
+            styles.add((letter, 0 if letter == "I" else int(found["decimals"] or 0), scale))
+            for _ in range(min(int(found["count"] or 1), LONGEST_EXPANSION - len(spans))):
+                spans.append((column, column := column + int(found["width"])))
+    return spans, styles
+
+
+def _cut(line: str, spans: list[Span]) -> list[str]:
+    """The values in these spans. What lies between them must be blank, or they have shifted."""
+    end = spans[-1][1]
+    cells = [line[start:stop].strip() for start, stop in spans]
+    if "".join(cells).replace(" ", "") != line[:end].replace(" ", "") or (
+        len(line[:end].rstrip()) != end or (line[end : end + 1].strip() and end != 72)
+    ):  # columns 73 to 80 of a card may hold its number
+        raise InputError(
+            f"expected {len(spans)} values, each {end - spans[-1][0]} characters wide."
+        )
+    for cell, (start, stop) in zip(cells, spans, strict=True):
+        if re.search(r"[^edqEDQ] ", cell):
+            raise InputError(f"{cell!r} is not one value {stop - start} characters wide.")
+    return cells
+
 
 HEAD_BYTES = 2048
 SIGNS = {"s": 1, "h": 1, "z": -1, "u": 0, "r": 0}
@@ -108,7 +188,7 @@ class _Sections:
 
     def indices(self, count: int, form: FortranFormat, cards: int, what: str, most: int) -> NDArray:
         rows = self._section(count, form, cards)
-        found = numbers.parse(rows, "point", text.WHITESPACE)
+        found = text.parse_numbers(rows, "point", text.WHITESPACE)
         wrong = (found < 1) | (found > most) | (found % 1 != 0)
         if wrong.any():
             line, cell = [(line, cell) for line, cells in rows for cell in cells][wrong.argmax()]
@@ -117,7 +197,7 @@ class _Sections:
 
     def values(self, count: int, form: FortranFormat, cards: int) -> NDArray[np.float64]:
         rows = self._section(count, form, cards)
-        found = numbers.parse(rows, None, text.WHITESPACE)
+        found = text.parse_numbers(rows, None, text.WHITESPACE)
         if not (form.decimals or form.scale):
             return found
         for k, (line, cell) in enumerate((line, cell) for line, cells in rows for cell in cells):
@@ -140,7 +220,7 @@ class _Sections:
             rows = [(number, line.split()) for number, line in lines]
             cells = [cell for _, row in rows for cell in row]
             if len(cells) == count and (
-                numbers.plain_values(cells) is not None or all(map(numbers.is_number, cells))
+                text.plain_values(cells) is not None or all(map(text.is_number, cells))
             ):
                 break
         else:
@@ -152,7 +232,7 @@ class _Sections:
             rows, left = [], count
             for i, (number, line) in enumerate(lines):
                 with naming(f"line {number}"):
-                    rows.append((number, fortran.cut(line, form.spans(i)[:left])))
+                    rows.append((number, _cut(line, form.spans(i)[:left])))
                 left -= len(form.spans(i))
         self.position += len(lines)
         if lines and self.position == len(self.lines) and not self.ends_whole:

@@ -9,7 +9,7 @@ import zipfile
 from pathlib import PurePosixPath
 
 from qterm.errors import InputError
-from qterm.problems.files.formats.base import library_errors
+from qterm.problems.files.contents import library_errors
 from qterm.support.limits import check_bytes, limit_bytes
 
 COMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}

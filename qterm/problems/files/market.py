@@ -1,5 +1,6 @@
 """Matrix Market files. Clean bodies go to SciPy's fast parser, and all others cell by cell."""
 
+import functools
 import io
 import itertools
 import re
@@ -10,11 +11,11 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
 from qterm.errors import InputError
-from qterm.problems.files.formats import numbers, text
-from qterm.problems.files.formats.base import Array, Hints, complex_error
-from qterm.problems.files.formats.clean import count_clean_lines
-from qterm.problems.files.formats.entries import assemble
-from qterm.problems.files.formats.text import CellLine
+from qterm.problems.files import text
+from qterm.problems.files.contents import Array, Hints, complex_error
+from qterm.problems.files.entries import assemble
+from qterm.problems.files.text import CellLine
+from qterm.support.jit import compiled
 from qterm.support.limits import by, check_shape, naming
 
 BANNER = re.compile(
@@ -106,7 +107,7 @@ def _header(data: bytes) -> MarketHeader:
     if not line:
         raise InputError("it ends before the line that gives the size.")
     coordinate, sign = layout == "coordinate", SIGNS[symmetry]
-    sizes = numbers.plain_values(re.findall(r"[^\s,;|\"']+", size))
+    sizes = text.plain_values(re.findall(r"[^\s,;|\"']+", size))
     with naming(f"line {line}"):
         if sizes is None or len(sizes) != (3 if coordinate else 2) or (sizes % 1).any():
             wanted = "rows, columns and entries" if coordinate else "rows and columns"
@@ -157,7 +158,7 @@ def _read_entries(data: bytes, header: MarketHeader, hints: Hints) -> coo_array:
         if len(cells) != width:
             wanted = "a row and a column" if header.pattern else "a row, a column and a value"
             raise InputError(f"line {line}: expected {wanted}, and found {cells[:6]}.")
-    table = numbers.parse(rows, hints.decimal, separator).reshape(-1, width)
+    table = text.parse_numbers(rows, hints.decimal, separator).reshape(-1, width)
     indices = table[:, :2]
     outside = ((indices < 1) | (indices > header.shape) | (indices % 1 != 0)).any(axis=1)
     if outside.any():
@@ -177,7 +178,7 @@ def _read_values(data: bytes, header: MarketHeader, hints: Hints) -> NDArray[np.
     one_a_line = len(lines) in (header.count, full)  # so a comma separates nothing
     separator = text.WHITESPACE if one_a_line else text.separator_of(lines, hints.decimal)
     rows = text.split(lines, separator)
-    values = numbers.parse(rows, hints.decimal, separator)
+    values = text.parse_numbers(rows, hints.decimal, separator)
     if len(values) != full:
         _check_count(len(values), header, rows)
     crowded = next((line for line, cells in rows if len(cells) > 1), None)
@@ -215,3 +216,76 @@ def _dense(values: NDArray[np.float64], header: MarketHeader) -> NDArray[np.floa
     if sign and not _is_symmetric(values, header.shape, sign):
         raise InputError("its header says symmetric, but it gives two triangles that differ.")
     return values.reshape(header.shape, order="F")
+
+
+Text = NDArray[np.uint8]
+
+MOST_DIGITS = 21  # SciPy is reported to crash on longer numbers
+REJECT, LINE_START, AFTER_ENTRY = 0, 1, 2
+DIGITS, BLANKS = b"0123456789", b" \t"
+
+
+def count_clean_lines(body: bytes, offset: int, indices: int, has_value: bool) -> int | None:
+    """The number of entries from `offset` on, or None if any line is not clean.
+
+    SciPy's parser reads the start of a number and drops the rest, and some input crashes it. So it
+    gets only clean lines, which hold indices and one number that is spelled as in C.
+    """
+    quarter = (len(body) - offset) // 4
+    cuts = [body.find(b"\n", offset + i * quarter) + 1 or len(body) for i in (1, 2, 3)]
+    _, *parts = np.split(np.frombuffer(body, np.uint8), [offset, *cuts])
+    count = _run(_automaton(indices, has_value), *parts)
+    return count if count >= 0 else None
+
+
+@functools.cache
+def _automaton(indices: int, has_value: bool) -> NDArray[np.uint16]:
+    """table[state << 8 | byte] is the next state << 8."""
+    table = np.full((256, 256), REJECT, np.uint16)
+    unused = iter(range(3, 256))
+
+    def step(sources: list[int], characters: bytes, target: int | None = None) -> int:
+        target = next(unused) if target is None else target
+        table[np.ix_(sources, list(characters))] = target
+        return target
+
+    def run_of(sources: list[int], characters: bytes) -> int:
+        state = step(sources, characters)
+        return step([state], characters, state)
+
+    state = step([LINE_START], BLANKS + b"\n", LINE_START)
+    for _ in range(indices):
+        ends = [run_of([state], DIGITS)]
+        state = run_of(ends, BLANKS)
+    if has_value:
+        whole = [state, step([state], b"-")]
+        fraction, ends = [step(whole, b".")], []
+        for _ in range(MOST_DIGITS):
+            whole, fraction = [step(whole, DIGITS)], [step(fraction, DIGITS)]
+            ends += [*whole, step(whole, b".", fraction[0])]
+        letter = step(ends, b"eE")
+        ends.append(run_of([letter, step([letter], b"+-")], DIGITS))
+        state = run_of(ends, BLANKS)
+    table[step([*ends, state], b"\n", AFTER_ENTRY)] = table[LINE_START]
+    return table.ravel() << np.uint16(8)
+
+
+@compiled
+def _run(table: NDArray[np.uint16], a: Text, b: Text, c: Text, d: Text) -> int:
+    # Each look-up waits for the one before, so four parts at once take little longer than one.
+    sa = sb = sc = sd = table[LINE_START << 8 | ord(" ")]
+    counted = AFTER_ENTRY << 8
+    count = 0
+    common = min(len(a), len(b), len(c), len(d))
+    for i in range(common):
+        sa, sb, sc, sd = table[sa | a[i]], table[sb | b[i]], table[sc | c[i]], table[sd | d[i]]
+        count += (sa == counted) + (sb == counted) + (sc == counted) + (sd == counted)
+    for state, part in ((sa, a), (sb, b), (sc, c), (sd, d)):
+        for byte in part[common:]:
+            state = table[state | byte]
+            count += state == counted
+        state = table[state | ord("\n")]
+        if state == REJECT:
+            return -1
+        count += state == counted
+    return count

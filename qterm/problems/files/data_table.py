@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from qterm.errors import InputError
-from qterm.problems.files.formats import numbers, text
-from qterm.problems.files.formats.base import Samples
-from qterm.problems.files.formats.text import CellLine, TextLine
+from qterm.problems.files import text
+from qterm.problems.files.contents import Samples
+from qterm.problems.files.text import CellLine, TextLine
 from qterm.support.limits import check_bytes, check_shape
 from qterm.support.progress import log
 
@@ -89,7 +89,7 @@ def _column(rows: list[CellLine], j: int) -> list[str]:
 
 
 def _is_value(cell: str) -> bool:
-    return numbers.is_number(cell) or cell.lower() in _TRUTH
+    return text.is_number(cell) or cell.lower() in _TRUTH
 
 
 def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
@@ -109,7 +109,7 @@ def _first_sample(top: list[CellLine], width: int, target: str | None, header: b
     for i, (line, cells) in enumerate(top):
         values = [cell for cell in cells if _is_value(cell)]
         placed = [cells[j] for j in numeric if j < len(cells)]
-        has_words = any(not (_is_value(cell) or numbers.is_missing(cell)) for cell in placed)
+        has_words = any(not (_is_value(cell) or text.is_missing(cell)) for cell in placed)
         is_full = len(cells) >= max(width - 1, 2)
         if header is False and is_full:
             return i
@@ -193,7 +193,7 @@ def _target_column(target: str | None, names: list[str], used: list[int]) -> int
 
 def _check_index(top: list[CellLine], last: list[CellLine], j: int) -> None:
     for (line, _), cell in zip(top, _column(top, j), strict=True):
-        if numbers.is_number(cell) and not re.fullmatch(r"-?\d+([.,]0+)?", cell):
+        if text.is_number(cell) and not re.fullmatch(r"-?\d+([.,]0+)?", cell):
             raise InputError(
                 f"line {line}: {cell[:40]!r} may be a row's label or a feature. Give its column a "
                 "feature's name, or delete it."
@@ -243,7 +243,7 @@ def _by_pandas(
 
 
 def _is_label(cell: str) -> bool:
-    return not (_is_value(cell) or numbers.is_missing(cell))
+    return not (_is_value(cell) or text.is_missing(cell))
 
 
 def _by_cell(
@@ -263,12 +263,12 @@ def _by_cell(
                 column = repr(layout.names[j]) if layout.names[j] else str(j + 1)
                 raise _cell_error(line, column, cells[j], needs_number)
     kept = [(line, [_TRUTH.get(row[j].lower(), row[j]) for j in numeric]) for line, row in rows]
-    values = numbers.parse(kept, decimal, separator).reshape(len(rows), -1)
+    values = text.parse_numbers(kept, decimal, separator).reshape(len(rows), -1)
     return (values, np.array(labels, object)) if is_text else (values[:, :-1].copy(), values[:, -1])
 
 
 def _cell_error(line: int, column: str, cell: str, needs_number: bool) -> InputError:
-    if numbers.is_missing(cell):
+    if text.is_missing(cell):
         fault = f"the value is missing ({cell!r}). Fill it in, or delete the line."
     elif needs_number:
         fault = (

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from qterm.errors import InputError
-from qterm.problems.files.formats import text
-from qterm.problems.files.formats.base import Samples
+from qterm.problems.files import text
+from qterm.problems.files.contents import Samples
 from qterm.support.limits import check_shape, naming
 
 _NUMBER = r"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+"

@@ -6,19 +6,25 @@ from functools import partial
 from pathlib import PurePosixPath
 
 from qterm.errors import InputError
-from qterm.problems.files.formats import (
+from qterm.problems.files import (
     archives,
     boeing,
-    hdf5,
     libsvm,
     market,
     matlab,
+    matrix_table,
     numpy_files,
-    table,
     text,
 )
-from qterm.problems.files.formats.base import Array, Contents, Hints, LazyArray, Samples
-from qterm.problems.files.formats.choose import the_matrix, the_vector
+from qterm.problems.files.contents import (
+    Array,
+    Contents,
+    Hints,
+    LazyArray,
+    Samples,
+    the_matrix,
+    the_vector,
+)
 from qterm.support.limits import naming
 
 DEEPEST_PACKING = 4
@@ -56,8 +62,8 @@ def contents(data: bytes, hints: Hints, depth: int = 0) -> Contents:
         return _archive(members, hints, depth + 1)
     if data.startswith(numpy_files.MAGIC):
         return {"": numpy_files.npy(data)}
-    if hdf5.recognises(data):
-        return hdf5.contents(data)
+    if matlab.is_version_7_3(data):
+        return matlab.version_7_3(data)
     if matlab.is_version_5(data):
         return matlab.version_5(data)
     if matlab.is_version_4(data):
@@ -71,9 +77,9 @@ def samples(data: bytes, target: str | None, decimal: str | None, header: bool |
     if market.recognises(data):
         raise InputError("it is a Matrix Market file. Give a table, or data in LIBSVM's format.")
     if not libsvm.recognises(data):
-        from qterm.problems.files.formats import columns  # pandas is slow to import
+        from qterm.problems.files import data_table  # pandas is slow to import
 
-        return columns.read(data, target, decimal, header)
+        return data_table.read(data, target, decimal, header)
     if target is not None or header or decimal == "comma":
         raise InputError(
             "problem.target, header and decimal are for tables. This is in LIBSVM's format, with "
@@ -118,7 +124,7 @@ def _text(data: bytes, hints: Hints) -> Contents:
         return {"": LazyArray(partial(market.read, data, hints))}
     if boeing.recognises(data):
         return boeing.contents(data)
-    return {"": LazyArray(partial(table.read, data, hints))}
+    return {"": LazyArray(partial(matrix_table.read, data, hints))}
 
 
 def _archive(members: dict[str, bytes], hints: Hints, depth: int) -> Contents:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from qterm.errors import InputError
-from qterm.problems.files.formats.base import Array, Contents, LazyArray, library_errors
+from qterm.problems.files.contents import Array, Contents, LazyArray, library_errors
 from qterm.support.limits import check_shape
 
 MAGIC = b"\x93NUMPY"

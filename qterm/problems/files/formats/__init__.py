@@ -1,1 +1,0 @@
-"""Readers for matrix files. `detect.contents` picks one by what the bytes hold."""
