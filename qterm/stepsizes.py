@@ -27,7 +27,7 @@ _NOISE = 1e-13  # quotients that agree this closely differ by rounding alone
 
 
 def alpha_tilde(c0: float, c1: float, c2: float, c3: float, c4: float) -> float:
-    """α̃, the short step that makes the next Dai–Yang stepsize largest.
+    """Return α̃, the short step that makes the next Dai–Yang stepsize largest.
 
     It is the smaller root of (c1c4 − c2c3)α² − (c0c4 − c2²)α + (c0c3 − c1c2), or NaN.
 
@@ -41,7 +41,7 @@ def alpha_tilde(c0: float, c1: float, c2: float, c3: float, c4: float) -> float:
 
 
 def alpha_hat(c0: float, c1: float, c2: float, c3: float, c4: float) -> float:
-    """α̂, the long step that makes the next Dai–Yang stepsize least.
+    """Return α̂, the long step that makes the next Dai–Yang stepsize least.
 
     It is the larger root of (c1c4 − c2c3)α² − (c0c4 − c2²)α + (c0c3 − c1c2), or NaN.
 
@@ -55,7 +55,7 @@ def alpha_hat(c0: float, c1: float, c2: float, c3: float, c4: float) -> float:
 
 
 def beta_tilde(c0: float, c1: float, c2: float, c3: float) -> float:
-    """β̃, the short step that makes the next steepest descent stepsize largest.
+    """Return β̃, the short step that makes the next steepest descent stepsize largest.
 
     It is the smaller root of (c1c3 − c2²)β² − (c0c3 − c1c2)β + (c0c2 − c1²), or NaN.
 
@@ -69,7 +69,7 @@ def beta_tilde(c0: float, c1: float, c2: float, c3: float) -> float:
 
 
 def beta_hat(c0: float, c1: float, c2: float, c3: float) -> float:
-    """β̂, the long step that makes the next steepest descent stepsize least.
+    """Return β̂, the long step that makes the next steepest descent stepsize least.
 
     It is the larger root of (c1c3 − c2²)β² − (c0c3 − c1c2)β + (c0c2 − c1²), or NaN.
 
@@ -83,7 +83,7 @@ def beta_hat(c0: float, c1: float, c2: float, c3: float) -> float:
 
 
 def gamma_tilde(c1: float, c2: float, c3: float, c4: float) -> float:
-    """γ̃, the short step that makes the next minimal gradient stepsize largest.
+    """Return γ̃, the short step that makes the next minimal gradient stepsize largest.
 
     It is the smaller root of (c2c4 − c3²)γ² − (c1c4 − c2c3)γ + (c1c3 − c2²), or NaN.
 
@@ -97,7 +97,7 @@ def gamma_tilde(c1: float, c2: float, c3: float, c4: float) -> float:
 
 
 def gamma_hat(c1: float, c2: float, c3: float, c4: float) -> float:
-    """γ̂, the long step that makes the next minimal gradient stepsize least.
+    """Return γ̂, the long step that makes the next minimal gradient stepsize least.
 
     It is the larger root of (c2c4 − c3²)γ² − (c1c4 − c2c3)γ + (c1c3 − c2²), or NaN.
 
@@ -111,7 +111,7 @@ def gamma_hat(c1: float, c2: float, c3: float, c4: float) -> float:
 
 
 def yuan(a: float, b: float, q: float) -> float:
-    """Yuan's stepsize, which in two dimensions is 1/λ_n after a steepest descent step.
+    """Return Yuan's stepsize, which in two dimensions is 1/λ_n after a steepest descent step.
 
     Args:
         a, b: The exact stepsizes at the last gradient and at this one.
@@ -124,7 +124,7 @@ def yuan(a: float, b: float, q: float) -> float:
 
 
 def or_else(now: Step, step: float, safe: float) -> float:
-    """Guard a formula that can break down.
+    """Return the step of a formula, or a safe step where that formula has broken down.
 
     Args:
         now: The rule's record of this iteration.
@@ -160,7 +160,7 @@ def _beta_roots(c0: float, c1: float, c2: float, c3: float) -> tuple[float, floa
 
 
 def _roots(total: float, product: float) -> tuple[float, float]:
-    """The two stepsizes whose reciprocals have this sum and this product, shorter first."""
+    """Return the two stepsizes whose reciprocals have this sum and this product, shorter first."""
     discriminant = total * total - 4 * product
     if not (total > 0 and discriminant >= 0):
         return math.nan, math.nan

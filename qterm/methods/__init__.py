@@ -93,7 +93,7 @@ ALL: dict[str, type[Rule | Method]] = {**METHODS, **{method.name: method for met
 
 
 def method_for(choice: object, known: Mapping[str, type[Rule | Method]] = ALL) -> Rule | Method:
-    """A checked rule or method of its own, from a name, a class or an object."""
+    """Return a new, checked rule or method, from a name, a class or an object."""
     if isinstance(choice, str):
         if choice not in ALL:
             hint = did_you_mean(choice, known)
@@ -122,7 +122,7 @@ def method_for(choice: object, known: Mapping[str, type[Rule | Method]] = ALL) -
 
 
 def rule_for(choice: object) -> Rule:
-    """As `method_for`, where only a rule will do."""
+    """Return a new, checked rule, and refuse a `Method`."""
     rule = method_for(choice, METHODS)
     if isinstance(rule, Method):
         raise InputError(

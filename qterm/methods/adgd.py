@@ -9,7 +9,7 @@ from qterm.support.arrays import Vector, norm
 
 
 class _Adaptive(Method):
-    """x ← prox(x − αg, α) and α ← θα, for one gradient an iteration."""
+    """These methods take x ← prox(x − αg, α) and α ← θα, for one gradient an iteration."""
 
     _first_theta: ClassVar[float]
 
@@ -19,7 +19,7 @@ class _Adaptive(Method):
         self.require("first_step", 0 < self.first_step < LONGEST, f"between 0 and {LONGEST}")
 
     def _next_theta(self, theta: float, step: float, s: Vector, y: Vector) -> float:
-        """The next α over the last, which changed x by s and the gradient by y."""
+        """Return the next α over the last, which changed x by s and the gradient by y."""
         raise NotImplementedError
 
     def iterates(self, oracle: Oracle, x: Vector) -> Steps:
@@ -34,12 +34,12 @@ class _Adaptive(Method):
 
 
 def _lipschitz(s: Vector, y: Vector) -> float:
-    """‖y‖/‖s‖. A step that was lost in rounding shows no curvature, so the next is longer."""
+    """Return ‖y‖/‖s‖, or 0 for a step that was lost in rounding, so that the next is longer."""
     return norm(y) / size if (size := norm(s)) else 0.0
 
 
 def _inverse_root(value: float) -> float:
-    """1/√[value]₊, where 1/0 is infinite."""
+    """Return 1/√[value]₊, where 1/0 is infinite."""
     return 1 / math.sqrt(value) if value > 0 else math.inf
 
 

@@ -19,7 +19,7 @@ NO_STEP = "No step passed its test of decrease."
 def trials(
     oracle: Oracle, x: Vector, g: Vector, step: float, shrink: float
 ) -> Iterator[tuple[Vector, float]]:
-    """prox(x − αg, α) and α, from α = `step` down, until a shorter step no longer moves x."""
+    """Yield prox(x − αg, α) and α, from α = `step` down, until the step no longer moves x."""
     yield oracle.prox(x - step * g, step), step
     while (step := step * shrink) > SHORTEST:
         new = oracle.prox(x - step * g, step)
@@ -31,7 +31,7 @@ def trials(
 def backtrack(
     oracle: Oracle, x: Vector, f: float, g: Vector, step: float, shrink: float
 ) -> tuple[Vector, float] | None:
-    """The first trial x + d with f(x + d) ≤ f + g·d + d·d/(2α), and its α. NaN never passes."""
+    """Return the first x + d with f(x + d) ≤ f + g·d + d·d/(2α), and its α. NaN never passes."""
     for new, alpha in trials(oracle, x, g, step, shrink):
         d = new - x
         if oracle.value(new) <= f + g @ d + d @ d / (2 * alpha) + ROUNDING * abs(f):

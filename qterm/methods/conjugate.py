@@ -14,7 +14,7 @@ from qterm.stepsizes import or_else
 
 
 def _conjugate_step(now: Step, exact: float, beta: float, last_alpha: float) -> float:
-    """Where rounding leaves the direction no curvature, this restarts with the exact step."""
+    """Return the step with momentum β, or the exact step where rounding leaves no curvature."""
     alpha = or_else(now, 1 / (1 / exact - beta / last_alpha), exact)
     now.momentum = 0.0 if now.fell_back else beta
     return alpha
@@ -55,5 +55,5 @@ class CR(Rule):
 
 
 def exact_step_for(rule: Rule) -> Rule | None:
-    """The rule to run along conjugate directions, if this one is CG or CR with its own formula."""
+    """Return the rule to run along conjugate directions, if this one is an unchanged CG or CR."""
     return {CG._form: SD(), CR._form: MG()}.get(rule._form)

@@ -79,7 +79,7 @@ def ritz_values(gram: Vector, stepsizes: Vector, out: Vector) -> int:
 
 
 def _gram(now: Step, recent: History) -> Vector:
-    """The upper triangle of [G g]ᵀ[G g], from A g_i = (g_i − g_{i+1})/α_i and A's symmetry."""
+    """Return the upper triangle of [G g]ᵀ[G g], from A g_i = (g_i − g_{i+1})/α_i and A = Aᵀ."""
     size = len(recent)
     gram = np.zeros((size + 1, size + 1))
     gram[size, size] = now.c0
@@ -93,7 +93,7 @@ def _gram(now: Step, recent: History) -> Vector:
 
 
 def _cholesky(gram: Vector, oldest: int, factor: Vector) -> bool:
-    """[R r] with RᵀR = GᵀG and Rᵀr = Gᵀg, from the gradient `oldest` on. False if that fails."""
+    """Write [R r] with RᵀR = GᵀG and Rᵀr = Gᵀg, from `oldest` on. Return whether R exists."""
     for i in range(oldest, len(gram) - 1):
         for j in range(i, len(gram)):
             rest = gram[i, j]

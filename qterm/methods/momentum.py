@@ -13,14 +13,14 @@ from qterm.support.jit import compiled
 
 @compiled
 def _descend(y: Vector, step: float, g: Vector) -> None:
-    """g ← y − step·g, in one pass."""
+    """Set g ← y − step·g, in one pass."""
     for i in range(len(y)):
         g[i] = y[i] - step * g[i]
 
 
 @compiled
 def _extrapolate(new: Vector, beta: float, x: Vector, y: Vector) -> None:
-    """y ← new + β·(new − x), in one pass."""
+    """Set y ← new + β·(new − x), in one pass."""
     for i in range(len(x)):
         y[i] = new[i] + beta * (new[i] - x[i])
 

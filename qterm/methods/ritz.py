@@ -18,7 +18,7 @@ _QR_STEPS_PER_VALUE = 10  # about two are needed
 
 
 def ritz_pairs(window: History) -> tuple[Vector, Vector, Vector]:
-    """For each Ritz pair (θ, y) of these gradients: θ, y·g for the next gradient, and ±‖Ay − θy‖.
+    """Return θ, y·g for the next g, and ±‖Ay − θy‖, for each Ritz pair (θ, y) of these gradients.
 
     The first gradient counts as a unit vector. θ is NaN where the gradients are not independent.
     """
@@ -30,7 +30,7 @@ def ritz_pairs(window: History) -> tuple[Vector, Vector, Vector]:
 
 
 def _lanczos(window: History) -> tuple[Vector, Vector, Vector]:
-    """T's diagonal, the entries beside it, and r after the window's last step."""
+    """Return T's diagonal, the entries beside it, and r after the window's last step."""
     size, unit = len(window), window[0].c0
     diagonal, beside = np.zeros(size), np.zeros(size)
     r, tr = np.zeros(size + 1), np.zeros(size + 1)
@@ -79,7 +79,7 @@ def _diagonalise(diagonal: Vector, beside: Vector, u: Vector, v: Vector) -> None
 def _qr_step(
     diagonal: Vector, beside: Vector, u: Vector, v: Vector, last: int, shift: float
 ) -> None:
-    """T ← QᵀTQ, u ← Qᵀu and v ← Qᵀv up to the row `last`, where T − shift·I = QR."""
+    """Set T ← QᵀTQ, u ← Qᵀu and v ← Qᵀv up to the row `last`, where T − shift·I = QR."""
     cos, sin, pivot = 1.0, 0.0, diagonal[0] - shift
     for i in range(last):
         radius = math.sqrt(pivot**2 + beside[i] ** 2)

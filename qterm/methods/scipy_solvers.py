@@ -11,7 +11,7 @@ _NO_LIMIT = 2**31 - 1
 
 
 class _Scipy(Method):
-    """Loads `scipy.optimize`, which is slow, when it is made: before any clock runs."""
+    """These methods import `scipy.optimize`, which is slow, before any clock runs."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -25,7 +25,7 @@ class SPG(LineSearchMethod):
 
 
 class SPGStepper(Stepper):
-    """SPG's stepsizes, and how it backtracks."""
+    """This stepper chooses SPG's stepsizes, and backtracks as its authors do."""
 
     _SHORTEST, _LONGEST = 1e-30, 1e30
 

@@ -21,7 +21,7 @@ _Arrays = tuple[Vector, Vector, Vector, Vector, Vector, Mask, Vector]
 
 
 class InverseHessian:
-    """H for n variables and m pairs. The bounds are empty if none is finite."""
+    """This is H for n variables and m pairs. The bounds are empty if none is finite."""
 
     def __init__(self, n: int, m: int, lower: Vector, upper: Vector) -> None:
         self._lower, self._upper, self._count = lower, upper, 0
@@ -35,7 +35,7 @@ class InverseHessian:
         self._count = 0
 
     def direction(self, x: Vector, g: Vector, first_move: float) -> tuple[Vector, float, float]:
-        """d = −Hg, max |d| and max |g|, on the free variables. `first_move` is for H = D."""
+        """Return d = −Hg, max |d| and max |g|, on the free variables. `first_move` is for H = D."""
         largest_d, largest_g = _direction(
             self._H, self._count, x, g, self._lower, self._upper, first_move, self._d, self._scratch
         )
@@ -109,7 +109,7 @@ def _first_diagonal(
 
 @register_jitable
 def _multiply(H: _Arrays, count: int, d: Vector) -> None:
-    """d ← Hd on the free variables, by the two-loop recursion."""
+    """Set d ← Hd on the free variables, by the two-loop recursion."""
     S, Y, sy, least_sy, alpha, free, D = H
     m, n, gamma = len(S), len(d), 0.0
     for number in range(count - 1, max(count - m, 0) - 1, -1):

@@ -22,8 +22,8 @@ _ZOOMS_IF_NOISY = 3
 _ROUNDING = 1e-12  # the relative error of f, until it is seen to be larger
 
 
-class Step(NamedTuple):
-    """Where a line search ended, with the change in f, and f's slopes g·s and g⁺·s."""
+class WolfeStep(NamedTuple):
+    """A step holds where a search ended, the change in f, and the slopes g·s and g⁺·s."""
 
     x: Vector
     f: float
@@ -34,7 +34,7 @@ class Step(NamedTuple):
     end_slope: float
 
     def end_curvature(self) -> float:
-        """θ: the curvature at x⁺ of the cubic that fits f and its slopes, over the mean one."""
+        """Return the curvature at x⁺ of the cubic that fits f and its slopes, over its mean."""
         if not self.slope <= self.rise <= self.end_slope:  # as it would be on a convex f
             return 1.0
         sy = self.end_slope - self.slope
@@ -42,8 +42,8 @@ class Step(NamedTuple):
         return min(theta, 3.0) if theta > 1 / 3 else 1 / 3
 
 
-class LineSearch:
-    """Finds steps along P(x + t·d) that meet Wolfe's conditions, and learns how noisy f is.
+class WolfeSearch:
+    """The search finds steps along P(x + t·d) that meet Wolfe's conditions, and learns f's noise.
 
     Attributes:
         noise: The error that f was seen to have.
@@ -55,8 +55,10 @@ class LineSearch:
         self._evaluate, self._lower, self._upper = evaluate, lower, upper
         self._longest_move = self._largest_f = self.noise = 0.0
 
-    def along(self, d: Vector, largest_d: float, x: Vector, f: float, g: Vector) -> Step | None:
-        """The step from x, or None if none is found."""
+    def along(
+        self, d: Vector, largest_d: float, x: Vector, f: float, g: Vector
+    ) -> WolfeStep | None:
+        """Return the step from x, or None if none is found."""
         if not 0 < largest_d < math.inf:
             return None
         self._largest_f = max(self._largest_f, abs(f))
@@ -85,7 +87,7 @@ class LineSearch:
             elif is_flatter or (not is_hidden and (long < 11 * t or trial >= 20)):
                 met_non_finite = long < math.inf == long_rise
                 self._longest_move = move if met_non_finite else max(self._longest_move, move)
-                return Step(new_x, new_f, new_g, t, rise, slope, end_slope)
+                return WolfeStep(new_x, new_f, new_g, t, rise, slope, end_slope)
             else:
                 short, short_rise, short_slope = t, rise, end_slope / t
             del new_x, new_g
@@ -104,7 +106,7 @@ class LineSearch:
         return None
 
     def _end_of_path(self, x: Vector, d: Vector, reach: float) -> float:
-        """A t at which every variable has met a bound, or 0 if one has more than `reach` to go."""
+        """Return a t at which every variable has met a bound, or 0 if one is beyond `reach`."""
         if not len(self._lower):
             return 0.0
         moving = d != 0
@@ -115,7 +117,7 @@ class LineSearch:
 
 
 def _interpolate(slope: float, end_slope: float, rise: float) -> float:
-    """Where in (0, 1) a function with these slopes at 0 and 1, and this rise, seems to be least."""
+    """Return where in (0, 1) a function with these two slopes and this rise seems to be least."""
     if not (slope < 0 and rise < math.inf):
         return 0.5
     end_slope, rise = end_slope / -slope, rise / -slope  # so the first slope is −1
@@ -148,7 +150,7 @@ def _project(
 def _end_slope(
     x: Vector, new_x: Vector, g: Vector, new_g: Vector, lower: Vector, upper: Vector
 ) -> tuple[float, bool]:
-    """g⁺·s, and whether the variables that can move on meet Wolfe's condition on the curvature."""
+    """Return g⁺·s, and whether the variables that can move on meet Wolfe's second condition."""
     end_slope, before, after = _slopes(x, new_x, g, new_g, lower, upper)
     return end_slope, after >= _CURVATURE * before
 

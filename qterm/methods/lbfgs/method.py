@@ -12,7 +12,7 @@ import numpy as np
 from qterm.method.base import Method, Oracle
 from qterm.methods.backtracking import Steps
 from qterm.methods.lbfgs.inverse_hessian import InverseHessian
-from qterm.methods.lbfgs.line_search import LineSearch
+from qterm.methods.lbfgs.line_search import WolfeSearch
 from qterm.support.arrays import Vector
 
 
@@ -38,7 +38,7 @@ class LBFGS(Method):
         self.require("memory", self.memory is None or 1 <= self.memory <= 1000, "from 1 to 1000")
 
     def pairs(self, n: int) -> int:
-        """How many pairs it keeps for n variables."""
+        """Return how many pairs it keeps for n variables."""
         return self.memory or min(max(20_000 // n, 6), 100)
 
     def iterates(self, oracle: Oracle, x: Vector) -> Steps:
@@ -46,7 +46,7 @@ class LBFGS(Method):
         if lower.max() == -math.inf and upper.min() == math.inf:
             lower, upper = lower[:0], upper[:0]  # which spares the loops their tests
         H = InverseHessian(len(x), self.pairs(len(x)), lower, upper)
-        search = LineSearch(oracle.value_and_gradient, lower, upper)
+        search = WolfeSearch(oracle.value_and_gradient, lower, upper)
         f, g = oracle.value_and_gradient(x)
         least_f = least_g = math.inf
         k = progressed_at = failures = 0
