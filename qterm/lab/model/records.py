@@ -97,11 +97,6 @@ class Sweep:
     unfinished: int = 0  # jobs with no run, because the command was stopped or is still going
 
 
-def is_workers_fault(failure: str) -> bool:
-    """For what 0.1 and 0.2 stored, which has these words in place of `lost`."""
-    return failure.startswith(("Its worker died", "The launcher ended", "Dask could", "A worker"))
-
-
 def last_line(failure: str) -> str:
     """Of a traceback, which is the exception and its message."""
     return failure.strip().splitlines()[-1]

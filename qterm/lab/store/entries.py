@@ -10,6 +10,8 @@ from qterm.errors import InputError
 NAME = "mlflow.runName"  # MLflow keeps this tag and a run's name equal
 DATASET_SOURCE = ("code", '{"tags": {}}')  # its type and its text: a problem is no file or URL
 
+Points = list[tuple[int, float]]  # a metric's steps and values
+
 
 class StoreUnavailable(InputError):
     """The store does not answer or refuses a write."""
@@ -45,7 +47,7 @@ class Entry:
     tags: dict[str, str] = field(default_factory=dict)
     params: dict[str, str] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
-    series: dict[str, list[tuple[int, float]]] = field(default_factory=dict)  # (step, value)
+    series: dict[str, Points] = field(default_factory=dict)
     artifacts: dict[str, bytes] = field(default_factory=dict)
     started: int = field(default_factory=now)
     ended: int = field(default_factory=now)

@@ -4,19 +4,21 @@ import io
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import yaml
-from numpy.typing import NDArray
 
 from qterm.errors import InputError
-from qterm.lab.model.config import KEYS_SINCE_0_2, JobConfig, Settings, flatten, keys_of
+from qterm.lab.model.config import JobConfig, Settings, flatten, keys_of
 from qterm.lab.model.measures import job_metrics
 from qterm.lab.model.records import Curve, Outcome, Run, last_line
-from qterm.lab.store.entries import Entry
+from qterm.lab.store import compat
+from qterm.lab.store.entries import Entry, Points
 from qterm.result import Status
+from qterm.support.arrays import Vector
 from qterm.support.text import redact
 
 FORMAT_VERSION = 1
@@ -43,7 +45,8 @@ SOLUTION_FILE = "solution.npy"
 REPORT_FILE = "report.html"
 
 _YAML = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-_CURVE_POINTS = 128  # enough to draw, and each point costs a database row
+_GRADIENT = "gradient_norm"
+_POINTS_OF_FIRST_START, _POINTS_OF_ALL_STARTS = 128, 640  # each point costs a database row
 _LONGEST_VALUE = 6000  # MLflow's limit on a param
 
 
@@ -113,19 +116,13 @@ def job_entry(name: str, identity: str, run: Run, started: int) -> Entry:
     return entry
 
 
-def read_run(run_id: str, data: bytes) -> Run:
-    return run_from(run_id, from_json(data))
-
-
-def run_from(run_id: str, content: Settings) -> Run:
-    settings = content["config"]
-    if "problem_id" not in content:  # stored by 0.1.0
-        settings = {f"+{k}" if k in KEYS_SINCE_0_2 else k: v for k, v in settings.items()}
-    config = JobConfig.from_dict(settings)
-    problem = config.problem.parameters
-    as_in_0_1 = {"one_start": bool(problem.get("rhs")) and problem.get("x0") != "random"}
-    read = {"id": run_id, "config": config, "starts": [*map(_outcome, content["starts"])]}
-    return known(Run, as_in_0_1 | content | read)
+def run_from(
+    run_id: str, content: Settings, read_curves: Callable[[], Sequence[Curve]] = tuple
+) -> Run:
+    """Return the run that `run_content` described. Only an old one may need its curves."""
+    content = compat.upgraded_run(content, read_curves)
+    config, starts = JobConfig.from_dict(content["config"]), [*map(_outcome, content["starts"])]
+    return known(Run, content | {"id": run_id, "config": config, "starts": starts})
 
 
 def _outcome(content: Settings) -> Outcome:
@@ -135,49 +132,66 @@ def _outcome(content: Settings) -> Outcome:
 
 
 def known(record: type[Record], content: Settings) -> Record:
-    """A later release may add fields without raising the format's version."""
-    return record(**{key: value for key, value in content.items() if key in keys_of(record)})
+    """Build the record from the fields that it has, as a later release may have added others."""
+    return record(**{key: content[key] for key in keys_of(record) if key in content})
 
 
-def add_curves(entry: Entry, curves: Sequence[Curve], solution: NDArray[np.float64]) -> None:
+def add_curves(entry: Entry, curves: Sequence[Curve], solution: Vector) -> None:
+    """Add every start's curves and the first x as files, and the first curves as metrics."""
     arrays: dict[str, Any] = {}
     for start, curve in enumerate(curves):
-        arrays |= {f"{key}_{start}": v for key, v in vars(curve).items() if v is not None}
+        for field, content in vars(curve).items():
+            if isinstance(content, Mapping):
+                arrays |= {f"{field}.{key}_{start}": values for key, values in content.items()}
+            elif content is not None:
+                arrays[f"{field}_{start}"] = content
     archive, vector = io.BytesIO(), io.BytesIO()
     np.savez(archive, **arrays)
     np.save(vector, solution)
     entry.artifacts |= {CURVES_FILE: archive.getvalue(), SOLUTION_FILE: vector.getvalue()}
-
-    entry.series = {}
-    for name, values in _series(curves[0]).items():
-        steps = np.unique(np.linspace(0, len(values) - 1, _CURVE_POINTS).round().astype(int))
-        steps = steps[np.isfinite(values[steps])]
-        points = list(zip(steps.tolist(), values[steps].astype(float).tolist(), strict=True))
-        entry.series[name] = points
-        # The UI labels every tick of a logarithmic axis below 1e-7 as 0.
-        entry.series[f"log10_{name}"] = [(k, math.log10(abs(v))) for k, v in points if v]
-
-
-def _series(curve: Curve) -> dict[str, NDArray[np.float64]]:
-    """Each history in a curve, under a name that no measure has."""
-    series = {"gradient_norm": curve.gradient_norms}
-    for key, values in vars(curve).items():
-        if key in ("gradient_norms", "stepsizes") or not isinstance(values, np.ndarray):
-            continue
-        if values.ndim == 1:
-            series[f"{key}_curve"] = values
-        else:
-            series |= {f"{key}_curve_{i}": column for i, column in enumerate(values.T, 1)}
-    return series
+    entry.series = _curve_metrics(curves[0], _POINTS_OF_FIRST_START)
 
 
 def read_curves(data: bytes) -> list[Curve]:
+    """Return the curves in a file that `add_curves` wrote, one for each start."""
+    starts: dict[int, Settings] = defaultdict(dict)
     with np.load(io.BytesIO(data)) as arrays:
-        names = set(arrays.files)
-        curves = []
-        for start in range(sum(name.startswith("gradient_norms_") for name in names)):
-            found = {k: arrays[f"{k}_{start}"] for k in keys_of(Curve) if f"{k}_{start}" in names}
-            if "spectrum" in found:
-                found["spectrum"] = tuple(found["spectrum"].tolist())
-            curves.append(Curve(**found))
-        return curves
+        for name in arrays.files:
+            stem, _, start = name.rpartition("_")
+            field, _, key = stem.partition(".")
+            if key:
+                starts[int(start)].setdefault(field, {})[key] = arrays[name]
+            elif field == "spectrum":
+                starts[int(start)][field] = tuple(arrays[name].tolist())
+            elif start.isdecimal():
+                starts[int(start)][field] = arrays[name]
+    return [known(Curve, starts[start]) for start in sorted(starts)]
+
+
+def metrics_of_every_start(curves: Sequence[Curve]) -> dict[str, Points]:
+    """Return each start's curves as metrics. The gradient's is only there as its logarithm."""
+    points = int(np.clip(_POINTS_OF_ALL_STARTS // len(curves), 16, 64))
+    return {
+        f"{name}/start_{start}": series
+        for start, curve in enumerate(curves)
+        for name, series in _curve_metrics(curve, points).items()
+        if name != _GRADIENT
+    }
+
+
+def _curve_metrics(curve: Curve, points: int) -> dict[str, Points]:
+    """Return each history at up to so many iterates, under a name that no measure has."""
+    columns = () if curve.components is None else curve.components.T
+    further = {"evaluations": curve.evaluations, "seconds": curve.seconds, "f": curve.f}
+    further |= {"error": curve.error, **curve.measures}
+    histories = {_GRADIENT: curve.gradient_norms}
+    histories |= {f"{key}_curve": values for key, values in further.items() if values is not None}
+    histories |= {f"components_curve_{i}": column for i, column in enumerate(columns, 1)}
+    metrics = {}
+    for name, values in histories.items():
+        steps = np.linspace(0, len(values) - 1, min(points, len(values))).round().astype(int)
+        steps = steps[np.isfinite(values[steps])]
+        metrics[name] = list(zip(steps.tolist(), values[steps].astype(float).tolist(), strict=True))
+        # The UI labels every tick of a logarithmic axis below 1e-7 as 0.
+        metrics[f"log10_{name}"] = [(k, math.log10(abs(v))) for k, v in metrics[name] if v]
+    return metrics

@@ -3,10 +3,11 @@
 import os
 import re
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 from urllib.parse import unquote
+from zipfile import BadZipFile
 
 from qterm.errors import InputError
 from qterm.lab.model.config import Settings
@@ -174,7 +175,16 @@ class Store:
         )
 
     def run(self, run_id: str) -> Run:
-        return layout.read_run(run_id, self.artifact(run_id, layout.RUN_FILE))
+        """Return a job's results, without its curves."""
+        content = layout.from_json(self.artifact(run_id, layout.RUN_FILE))
+        return layout.run_from(run_id, content, lambda: self.curves_if_whole(run_id))
+
+    def curves_if_whole(self, run_id: str) -> list[Curve]:
+        """Return a job's curves, or none if it failed or their file is damaged or gone."""
+        if stored := self.backend.artifact(run_id, layout.CURVES_FILE):
+            with suppress(BadZipFile, ValueError):
+                return layout.read_curves(stored)
+        return []
 
     def curves(self, run_id: str) -> list[Curve]:
         return layout.read_curves(self.artifact(run_id, layout.CURVES_FILE))

@@ -8,10 +8,10 @@ from qterm.lab.analysis.scoring import converged_share, score
 from qterm.lab.analysis.study import Study, Trial, TrialState, Validation, best_of
 from qterm.lab.model.config import MethodConfig, Settings
 from qterm.lab.model.measures import MEASURES, F
-from qterm.lab.model.records import Run, is_workers_fault
+from qterm.lab.model.records import Run
 from qterm.lab.model.space import Dimension
 from qterm.lab.model.tuning import OBJECTIVES
-from qterm.lab.store import Entry, Store, StoredRun, layout
+from qterm.lab.store import Entry, Store, StoredRun, compat, layout
 
 IDENTITY = "qterm.study"
 SEARCH = "qterm.search"  # the same for studies whose trials agree as far as both go
@@ -95,8 +95,7 @@ def read_study(store: Store, row: StoredRun) -> Study:
     for child in store.find(layout.PARENT, row.id, row.experiment_id):
         ended = child.status in ("FINISHED", "FAILED")
         if ended and (stored := store.backend.artifact(child.id, TRIAL_FILE)):
-            fields = layout.from_json(stored)
-            fields.setdefault("lost", is_workers_fault(fields.get("failure") or ""))
+            fields = compat.with_lost(layout.from_json(stored))
             trial = layout.known(Trial, fields | {"state": TrialState(fields["state"])})
             if not trial.lost or trial.number not in trials:  # a lost one may have run again
                 trials[trial.number] = trial

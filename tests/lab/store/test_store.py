@@ -17,7 +17,8 @@ from lab.support import client, runs
 
 import qterm.lab
 from qterm.errors import InputError
-from qterm.lab.store import Entry, open_store
+from qterm.lab.model.config import flatten
+from qterm.lab.store import Entry, layout, open_store
 from qterm.lab.store.client import ClientBackend
 from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.migration import upgrade
@@ -80,7 +81,10 @@ def test_format_1_is_read(folder):
         sweep = store.sweep()
     [run] = sweep.runs
     assert (sweep.command, sweep.missing) == ("qterm", {"a": "b"})
-    assert run.config.as_dict().items() >= RUN_1["config"].items()
+    assert run.config.flat().items() >= flatten(RUN_1["config"]).items()
+    assert run.config.problem.parameters.keys() == qterm.problems.Spectrum.defaults().keys() - {
+        "name"
+    }
     assert repr(run.starts[0].as_dict()) == repr(RUN_1["starts"][0] | {"error": math.nan})
     [curve] = qterm.lab.curves(job)
     assert (curve.gradient_norms.tolist(), curve.stepsizes.tolist()) == ([2, 1], [0.1])
@@ -107,6 +111,25 @@ def test_format_1_is_written(qterm_, folder):
     assert job.data.tags.keys() >= JOB_TAGS_1.keys()
     assert parent.data.tags.keys() >= SWEEP_TAGS_1.keys()
     assert set(job.data.metrics) >= {*METRICS_1.split(), "gradient_norm", "log10_gradient_norm"}
+
+
+def test_a_curves_own_measures_and_counts_are_kept():
+    values, entry = np.array([np.nan, 3.0, 2.0]), Entry()
+    own = {"measures": {"test_error_2": values}, "counts": {"f_calls": np.arange(3.0)}}
+    written = [qterm.lab.Curve(np.ones(3), np.ones(2), **fields) for fields in [own, {}] * 6]
+    layout.add_curves(entry, written, np.zeros(1))
+    assert repr(layout.read_curves(entry.artifacts["curves.npz"])) == repr(written)
+    assert entry.series["test_error_2_curve"] == [(1, 3), (2, 2)]
+
+
+def test_a_run_of_0_2_says_that_its_curve_is_a_gap_and_that_its_worker_died():
+    start = {"status": "converged", "message": "", "f": 5.5, "f0": 9.0}
+    old = RUN_1 | {"problem_id": "p", "starts": [start, start | {"status": "max_iter", "f": 6.0}]}
+    old["config"] = RUN_1["config"] | {"curves": ["f"]}
+    curve = qterm.lab.Curve(np.ones(3), np.ones(2), f=np.array([4, 1, 0.5]))
+    run = layout.run_from("", old, lambda: [curve, curve])
+    assert [start.values["f_gap"] for start in run.starts] == [0.5, 1]
+    assert not run.lost and layout.run_from("", old | {"failure": "Its worker died."}).lost
 
 
 def test_the_direct_writer_makes_the_rows_that_mlflow_makes(folder):

@@ -1,0 +1,58 @@
+"""Upgrades what an earlier release stored, so that the rest of qterm meets only today's records."""
+
+from collections.abc import Callable, Sequence
+
+from qterm.lab.model.config import KEYS_SINCE_0_2, ProblemConfig, Settings
+from qterm.lab.model.measures import F0, F_GAP, F
+from qterm.lab.model.records import Curve
+from qterm.problems import KINDS
+from qterm.result import Status
+
+_WORKERS_FAULTS = ("Its worker died", "The launcher ended", "Dask could", "A worker")
+# The keys that each kind of problem has gained since 0.2, which was the first to store a digest.
+_LATER_PROBLEM_KEYS = {
+    "function": ("minimum",),
+    "cutest": ("minimum",),
+    "logistic": ("minimum", "l1", "intercept", "target", "decimal", "header"),
+}
+
+
+def upgraded_run(content: Settings, read_curves: Callable[[], Sequence[Curve]]) -> Settings:
+    """Return the content of a job's run.json as this release would have written it."""
+    config, starts = content["config"], content["starts"]
+    problem = config["problem"]
+    if "problem_id" not in content:  # 0.1
+        config = {f"+{k}" if k in KEYS_SINCE_0_2 else k: v for k, v in config.items()}
+        content = {
+            "one_start": bool(problem.get("rhs")) and problem.get("x0") != "random"
+        } | content
+    if "lost" not in content and "f" in config.get("curves", ()) and (curves := read_curves()):
+        starts = [*map(_with_gap, starts, curves)]  # 0.2
+    if kind := KINDS.get(problem.get("kind", "")):
+        problem = {"kind": problem["kind"]} | kind.defaults() | problem
+    return with_lost(content) | {"config": config | {"problem": problem}, "starts": starts}
+
+
+def _with_gap(start: Settings, curve: Curve) -> Settings:
+    """Add the last f − f*, which shows that the curve's f has had f* taken from it."""
+    if curve.f is None or not len(curve.f):
+        return start
+    gap = curve.f[-1]
+    if start["status"] != Status.CONVERGED and F0 in start:  # it may have returned an earlier x
+        gap = float(start[F.key]) - float(start[F0]) + curve.f[0]
+    return {F_GAP.key: float(gap)} | start
+
+
+def with_lost(content: Settings) -> Settings:
+    """Add `lost` to a run or a trial. Before 0.3 only the failure's first words told it."""
+    return {"lost": (content.get("failure") or "").startswith(_WORKERS_FAULTS)} | content
+
+
+def digested_settings(problem: ProblemConfig) -> Settings:
+    """Return what goes into a problem's digest, which cannot be upgraded once it is stored.
+
+    A later key counts only away from its default, so that a problem keeps the digest that it had.
+    """
+    later = _LATER_PROBLEM_KEYS.get(problem.kind, ())
+    unset = [k for k in later if problem.parameters.get(k) == KINDS[problem.kind].defaults()[k]]
+    return {key: value for key, value in problem.as_dict().items() if key not in unset}
