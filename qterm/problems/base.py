@@ -3,24 +3,30 @@
 import copy
 import inspect
 import os
-from collections.abc import Iterator, Mapping
+import re
+import traceback
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, dataclass_transform
+from typing import ClassVar, dataclass_transform
 
 import numpy as np
 
 from qterm.errors import InputError
-from qterm.problems import vectors
 from qterm.problems.files.data_file import DataFile
 from qterm.problems.instances import Instance, Quadratic, Smooth
 from qterm.support.arrays import Vector
+from qterm.support.checks import as_vector
 from qterm.support.parameters import Parametrised, Value, kinds_of, snake_case
 
 Inputs = Mapping[str, DataFile]  # the files that a problem reads, by the parameter that names each
-_VECTOR_KEYS = ("rhs", "x0")
+
+_WORDS = {"rhs": ("ones", "random"), "x0": ("zero", "0", "ones", "random")}  # by the key they suit
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_ARCHIVE = "archive"  # the matrix's own file
+_USUAL_NAMES = {"rhs": ("b", "rhs"), "x0": ("guess", "x0")}  # of the arrays in that file
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Traits:
     needs_name: bool = False  # `name` chooses the problem, unless it has a `path` and that is set
     reads_matrix: bool = False  # from a file or a collection, so vectors in files may fit it
     generates_matrix: bool = False
-    selecting: tuple[str, ...] = ()  # the parameters that choose several problems: see members_of
+    selecting: tuple[str, ...] = ()  # the parameters by which `members` chooses several problems
 
 
 @dataclass_transform()
@@ -44,12 +50,14 @@ class Problem(Parametrised):
 
     Args:
         name: Its label in tables and plots. By default the class's name in snake case.
-        x0: "zero", "ones", "random" or a file, in place of the instance's start.
-        rhs: "ones", "random" or a file, in place of the b of Ax = b.
+        x0: "zero", "ones", "random", a number or a file, in place of the instance's start.
+        rhs: "ones", "random", a number or a file, in place of the b of Ax = b.
         minimum: f* of a smooth problem, in place of the instance's.
 
-    A class that declares `minimum`, or declares `x0` or `rhs` and reads it in `check` or
-    `instance`, gives that name its own meaning.
+    A class may give those names a meaning of its own. It does so for `minimum` by declaring it,
+    and for x0 or rhs by listing them, as in `class Mine(Problem, own_keys=["x0"])`. Without that
+    list, an x0 or rhs that the class declares is its own if it is not text, or if the class reads
+    it.
 
     >>> class Linear(Problem):
     ...     n: int = 100
@@ -61,12 +69,13 @@ class Problem(Parametrised):
     _traits: ClassVar[Traits] = Traits()
     _has_minimum_key: ClassVar[bool] = False  # qterm's, and not a namesake of the class's own
     _draws_x0: ClassVar[bool] = False  # whether its own start is the one that x0=random asks for
+    _listed_keys: ClassVar[tuple[str, ...] | None] = None  # what `own_keys` gave
 
     name: str = field(default="", kw_only=True)  # for tables and plots; `kind` by default
-    rhs: str | None = field(default=None, kw_only=True)  # in place of b: ones, random or a file
-    x0: str | None = field(default=None, kw_only=True)  # in place of the start; zero too
+    rhs: str | None = field(default=None, kw_only=True)
+    x0: str | None = field(default=None, kw_only=True)
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, own_keys: Collection[str] | None = None) -> None:
         if "kind" not in vars(cls):
             cls.kind = snake_case(cls.__name__)
         if inspect.isfunction(vars(cls).get("instance")):
@@ -74,39 +83,39 @@ class Problem(Parametrised):
                 inspect.signature(cls.instance).bind("self", "rng")
             except TypeError:
                 raise InputError(f"{cls.__name__}.instance must take (self, rng).") from None
+        if own_keys is not None:
+            cls._listed_keys = (own_keys,) if isinstance(own_keys, str) else tuple(own_keys)
+            if set(cls._listed_keys) - set(_WORDS):
+                raise InputError(f"own_keys may list only x0 and rhs, not {own_keys!r}.")
         _add_minimum(cls)
         cls._declare(constants=("kind",), texts=("name",), optional=True)
-        if _undecided(cls):
-            cls.__getattribute__ = _noting_reads  # type: ignore[method-assign, assignment]
+        if _undecided_keys(cls):
+            cls.__getattribute__ = _note_read  # type: ignore[method-assign, assignment]
 
     def __post_init__(self) -> None:
         vars(self)["_given_minimum"] = self._given_minimum  # before `check` can assign a namesake
         super().__post_init__()
-        if _undecided(type(self)):
-            with self._watching():  # again, apart from the reads that checked each type
+        if _undecided_keys(type(self)):
+            with self._watching_reads():  # again, apart from the reads that checked each type
                 self.check()
         self.name = self.name or self.kind
 
     def _called(self, key: str) -> str:
         return f"problem.{key}"
 
-    def _members(self) -> list[str]:
-        """The names of the problems that its selecting parameters choose."""
-        return [self.name]
-
     @property
     def family(self) -> str:
-        """Near copies of a problem share it, and count as one when problems are resampled."""
+        """The name that near copies share, so that they count as one in an interval."""
         return self.name
 
     def instance(self, rng: np.random.Generator) -> Instance:
-        """The instance of one start. All its chance must come from `rng`."""
+        """Return the instance of one start. Draw every random number from `rng`."""
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator) -> Instance:
-        """What a job solves: `instance`, with what `rhs`, `x0` and `minimum` ask for."""
+        """Return what a job solves: `instance`, with what `rhs`, `x0` and `minimum` ask for."""
         minimum = self._given_minimum
-        with self._watching():
+        with self._watching_reads():
             instance = self.instance(rng)
         if not isinstance(instance, Instance):
             code = type(self).instance.__code__
@@ -114,8 +123,8 @@ class Problem(Parametrised):
                 f"{code.co_filename}, line {code.co_firstlineno}: instance must return a "
                 f"qterm.Quadratic or a qterm.Smooth, not {type(instance).__name__}."
             )
-        if any(self._cannot_apply(key, instance) for key in self._given_vectors()):
-            with self._watching():  # its function or its operator may be what reads it
+        if any(self._may_be_read_later(key, instance) for key in self._given_vectors()):
+            with self._watching_reads():
                 instance.probe()
         given = self._given_vectors()
         instance = copy.copy(instance) if given or minimum is not None else instance
@@ -135,16 +144,16 @@ class Problem(Parametrised):
         return instance
 
     def input_paths(self) -> dict[Path, str]:
-        """Where `read_inputs` may look, and for what, so that no output replaces a file there."""
+        """Return where `read_inputs` may look, and for what, so that no output is put there."""
         return {path: f"problem.{key}" for key, path in self._vector_files().items()}
 
     def read_inputs(self) -> Inputs:
-        """Read or download its files. Their content is part of a job's identity."""
+        """Read or download the problem's files. Their content is part of a job's identity."""
         return {key: DataFile.read(path) for key, path in self._vector_files().items()}
 
     @cached_property
     def inputs(self) -> Inputs:
-        """Its files. A worker is given them, and so needs no disk."""
+        """The problem's files. A worker is given them, and so needs no disk."""
         return self.read_inputs()
 
     @cached_property
@@ -154,30 +163,30 @@ class Problem(Parametrised):
     @cached_property
     def _own_keys(self) -> set[str]:
         """Those of x0 and rhs to which the class gives a meaning, as far as has been seen."""
-        return _redeclared(type(self)) - _undecided(type(self))
+        not_text = _unlisted_keys(type(self)) - _undecided_keys(type(self))
+        return {*(self._listed_keys or ()), *not_text}
 
     @contextmanager
-    def _watching(self) -> Iterator[None]:
-        """An x0 or rhs that the class declares, and reads meanwhile, is its own from then on."""
+    def _watching_reads(self) -> Iterator[None]:
+        """Take an undecided key for the class's own if it is read meanwhile."""
         read = vars(self)["_keys_read"] = set[str]()
         yield
-        self._own_keys.update(read & _undecided(type(self)))
+        self._own_keys.update(read & _undecided_keys(type(self)))
 
-    def _cannot_apply(self, key: str, instance: Instance) -> bool:
-        """Whether a redeclared x0 or rhs makes sense only as the class's own."""
-        if key not in _undecided(type(self)):
-            return False
-        is_vector = key in self.inputs or vectors.is_word(key, getattr(self, key))
-        return not is_vector or (key == "rhs" and isinstance(instance, Smooth))
+    def _may_be_read_later(self, key: str, instance: Instance) -> bool:
+        """Return whether an undecided key is likely meant for the function or the operator."""
+        is_vector = key in self.inputs or getattr(self, key) in _WORDS[key]
+        suits = is_vector and not (key == "rhs" and isinstance(instance, Smooth))
+        return key in _undecided_keys(type(self)) and not suits
 
     def _given_vectors(self) -> dict[str, str]:
-        given = {key: getattr(self, key) for key in _VECTOR_KEYS if key not in self._own_keys}
-        return {key: where for key, where in given.items() if where}
+        given = {key: getattr(self, key) for key in _WORDS if key not in self._own_keys}
+        return {key: str(where) for key, where in given.items() if where not in (None, "")}
 
     def _vector_files(self) -> dict[str, Path]:
-        files = {key: vectors.file_of(key, where) for key, where in self._given_vectors().items()}
-        # Until an instance is drawn, a redeclared key that names no file may be the class's own.
-        undecided = _undecided(type(self))
+        files = {key: _file_of(key, where) for key, where in self._given_vectors().items()}
+        # Until an instance is drawn, an undecided key that names no file may be the class's own.
+        undecided = _undecided_keys(type(self))
         return {
             key: path
             for key, path in files.items()
@@ -185,49 +194,104 @@ class Problem(Parametrised):
         }
 
     def _vector(self, key: str, n: int, rng: np.random.Generator) -> Vector:
-        if (key, n) not in self._vectors:
-            self._vectors[key, n] = self._read_vector(key, n)
-        read = self._vectors[key, n]
-        return vectors.made(getattr(self, key), n, rng) if read is None else read
+        where = str(getattr(self, key))
+        if key in self.inputs or not _is_made(key, where):
+            if (key, n) not in self._read_vectors:
+                self._read_vectors[key, n] = self._read_vector(key, n)
+            return self._read_vectors[key, n]
+        if where == "random":
+            return random_point(rng, n)
+        return as_vector(np.full(n, float({"zero": 0, "ones": 1}.get(where, where))), key)
 
     @cached_property
-    def _vectors(self) -> dict[tuple[str, int], Vector | None]:
+    def _read_vectors(self) -> dict[tuple[str, int], Vector]:
         return {}
 
-    def _read_vector(self, key: str, n: int) -> Vector | None:
-        return vectors.read(key, getattr(self, key), n, self.inputs)
+    def _read_vector(self, key: str, n: int) -> Vector:
+        return read_vector(key, getattr(self, key), n, self.inputs)
+
+
+def read_vector(
+    key: str,
+    where: str,
+    n: int,
+    files: Inputs,
+    column: int | None = None,
+    decimal: str | None = None,
+) -> Vector:
+    """Read x0 or rhs from its own file, or from the matrix's."""
+    if file := files.get(key):
+        _, colon, array = where.rpartition(":")
+        # A worker lacks the file, so only the label shows where its name ends.
+        is_named = colon and not file.label.endswith(f":{Path(array)}")
+        return file.vector(n, array if is_named else None, column, decimal)
+    if path := _file_of(key, where):
+        raise InputError(f"problem.{key}: there is no file {path}.")
+    if "matrix" not in files:
+        raise InputError(f"problem.{key}={where} needs a problem that is read from a file.")
+    names = where.partition(":")[2] or _USUAL_NAMES[key]
+    return files["matrix"].vector(n, names, column, decimal)
+
+
+def random_point(rng: np.random.Generator, n: int) -> Vector:
+    """Draw a point as the paper draws x* and x0."""
+    return rng.uniform(-10, 10, n)
+
+
+def is_word(key: str, where: str) -> bool:
+    """Return whether x0 or rhs is given by a word or a number. Most give way to a file so named."""
+    is_never_a_file = key == "x0" and where in ("zero", "0", "random")
+    return is_never_a_file or (_is_made(key, where) and not os.path.isfile(where))
+
+
+def _is_made(key: str, where: str) -> bool:
+    return where in _WORDS[key] or bool(_NUMBER.fullmatch(where))
+
+
+def _file_of(key: str, where: str) -> Path | None:
+    """Return the file that x0 or rhs names, without a closing colon and an array's name."""
+    if is_word(key, where) or where.partition(":")[0] == _ARCHIVE:
+        return None
+    file = where.rpartition(":")[0]
+    return Path(file if Path(file).expanduser().is_file() else where)
 
 
 def traits_of(problem: type[Problem]) -> Traits:
-    """A subclass that makes its own instances may make them of either type."""
+    """Return a class's traits. One that makes its own instances may make them of either type."""
     declaring = next(c for c in problem.__mro__ if "_traits" in vars(c))
     is_alike = all(getattr(problem, m) is getattr(declaring, m) for m in ("instance", "draw"))
     return problem._traits if is_alike else replace(problem._traits, is_smooth=None)
 
 
 def members_of(problem: type[Problem], settings: Mapping[str, Value]) -> list[dict[str, Value]]:
-    """For each problem that the settings choose, the values that make them choose it alone."""
+    """Return, for each problem that the settings choose, the values that choose it alone."""
     if not (selecting := problem._traits.selecting):
         return [{}]
     given = {key: settings[key] for key in problem.defaults() if settings.get(key) is not None}
-    names = problem(**given)._members()  # type: ignore[arg-type]
+    names = problem(**given).members()  # type: ignore[arg-type, attr-defined]
     return [dict.fromkeys(selecting) | {"name": name} for name in names]
 
 
-def _redeclared(problem: type[Problem]) -> set[str]:
-    """Which of x0 and rhs a subclass declares: to give a default, or a meaning of its own."""
+def _unlisted_keys(problem: type[Problem]) -> set[str]:
+    """Return which of x0 and rhs a class declares, if it does not say whose they are."""
     classes = problem.__mro__[: problem.__mro__.index(Problem)]
-    return {key for key in _VECTOR_KEYS if any(key in vars(c) for c in classes)}
+    declared = {key for key in _WORDS if any(key in vars(c) for c in classes)}
+    return declared if problem._listed_keys is None else set()
 
 
-def _undecided(problem: type[Problem]) -> set[str]:
-    """As text, a redeclared key is the class's own only if the class reads it."""
-    return {key for key in _redeclared(problem) if kinds_of(problem)[key] is str}
+def _undecided_keys(problem: type[Problem]) -> set[str]:
+    """Return the unlisted keys of text, which are the class's own only if it reads them."""
+    return {key for key in _unlisted_keys(problem) if kinds_of(problem)[key] is str}
 
 
-def _noting_reads(problem: Problem, key: str) -> Any:
-    if key in _VECTOR_KEYS:
-        vars(problem).setdefault("_keys_read", set()).add(key)
+def _note_read(problem: Problem, key: str) -> object:
+    """Get an attribute, and note a read of x0 or rhs unless the problem is only being printed."""
+    if key in _WORDS:
+        callers = {
+            frame.f_code.co_name for frame, _ in traceback.walk_stack(inspect.currentframe())
+        }
+        if not callers & {"__repr__", "__str__", "__format__", "pprint", "pformat"}:
+            vars(problem).setdefault("_keys_read", set()).add(key)
     return object.__getattribute__(problem, key)
 
 

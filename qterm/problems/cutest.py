@@ -204,8 +204,6 @@ class Cutest(Problem):
         entries = select(kind, self.min_n or 1, self.max_n, self.half or "all")
         return [entry.name for entry in entries if self.name in (self.kind, entry.name)]
 
-    _members = members
-
     @property
     def family(self) -> str:
         return find(self.name).family

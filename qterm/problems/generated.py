@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import bsr_array, csr_array
 
-from qterm.problems.base import Problem, Quadratic, Traits
-from qterm.problems.vectors import random_point
+from qterm.problems.base import Problem, Traits, random_point
+from qterm.problems.instances import Quadratic
 from qterm.support.limits import check_shape, naming
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from qterm.errors import InputError
 from qterm.support.arrays import Vector
 from qterm.support.bounds import Bounds, Box
+from qterm.support.checks import as_vector
 from qterm.terms import Term, check_constants, check_term, term_value
 
 if TYPE_CHECKING:  # slow to import
@@ -93,11 +94,11 @@ class Smooth:
         self.fun, self.jac, self.term = fun, jac or None, term
         self.minimum, self.L, self.mu = minimum, L, mu
         check_constants(*self._stated())
-        self.measures = checked_measures(measures)
-        self.x0 = _point(x0, "x0")
+        self.measures = _checked_measures(measures)
+        self.x0 = as_vector(x0, "x0").copy()
         self.box = Box(bounds, len(self.x0))
         check_term(term, len(self.x0), has_bounds=len(self.box.lower) > 0)
-        self.solution = None if solution is None else _point(solution, "solution")
+        self.solution = None if solution is None else as_vector(solution, "solution").copy()
         if self.solution is not None and len(self.solution) != len(self.x0):
             raise InputError(f"solution has {len(self.solution)} entries, and x0 {len(self.x0)}.")
 
@@ -142,37 +143,9 @@ class Smooth:
                 )
             from_afar = self.term.prox(near + 1e7 * (shift - 2e-3), 1.0)  # which shows a set's size
             values += [nearest, from_afar, term_value(self.term, near)]
+        values += [measure(near.copy()) for measure in self.measures.values()]
         stated = [() if value is None else value for value in (*self._stated(), self.solution)]
         return self.x0, self.box.lower, self.box.upper, *map(np.nan_to_num, values), *stated
-
-
-def _point(values: ArrayLike, name: str) -> Vector:
-    array = np.atleast_1d(values)
-    if array.dtype.kind not in "biuf" or array.ndim != 1 or not array.size:
-        raise InputError(
-            f"{name} must be a vector of real numbers, but it has the shape {array.shape} and the "
-            f"type {array.dtype}."
-        )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} is not finite: it has NaN or infinity.")
-    return array.astype(np.float64)
-
-
-def checked_measures(measures: Measures | None) -> dict[str, Callable[[Vector], float]]:
-    """Return the measures as a dict, and refuse any that is not a function with a plain name."""
-    if not isinstance(measures, Mapping | None):
-        raise InputError(
-            f"measures must be a dict of functions of x by name, not {measures!r:.60}."
-        )
-    for name, measure in (measures or {}).items():
-        if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
-            raise InputError(
-                f"A measure's name must be made of letters, digits and _, such as test_error, and "
-                f"begin with no digit, not {name!r:.60}."
-            )
-        if not callable(measure):
-            raise InputError(f"The measure {name} must be a function of x, not {measure!r:.60}.")
-    return dict(measures or {})
 
 
 class Quadratic:
@@ -211,11 +184,13 @@ class Quadratic:
                 "function as LinearOperator((n, n), function)."
             )
         rows, columns = self.A.shape
-        self.b = _vector(b, "b", rows)
-        self.x0 = np.zeros(columns) if x0 is None else _vector(x0, "x0", columns)
-        self.solution = None if solution is None else _vector(solution, "solution", columns)
+        self.b = as_vector(b, "b", rows).copy()  # a problem may fill one array again
+        self.x0 = np.zeros(columns) if x0 is None else as_vector(x0, "x0", columns).copy()
+        self.solution = (
+            None if solution is None else as_vector(solution, "solution", columns).copy()
+        )
         self.may_be_singular = may_be_singular
-        self.measures = checked_measures(measures)
+        self.measures = _checked_measures(measures)
 
     @property
     def size(self) -> int:
@@ -225,7 +200,9 @@ class Quadratic:
     def probe(self) -> tuple[ArrayLike, ...]:
         """Values that tell it from another instance."""
         solution = () if self.solution is None else self.solution
-        return self.x0, self.b, self.A @ np.cos(np.arange(self.x0.size)), solution
+        x = np.cos(np.arange(self.x0.size))
+        measured = [np.nan_to_num(measure(x.copy())) for measure in self.measures.values()]
+        return self.x0, self.b, self.A @ x, solution, *measured
 
     def within(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Smooth:
         """The problem of minimising ½x·Ax − b·x with lower ≤ x ≤ upper, as a smooth one.
@@ -260,6 +237,23 @@ def curvature_of(A: "sparse.sparray | LinearOperator") -> "Curvature":
     return curvature.shared(A)
 
 
+def _checked_measures(measures: Measures | None) -> dict[str, Callable[[Vector], float]]:
+    """Return the measures as a dict, and refuse any that is not a function with a plain name."""
+    if not isinstance(measures, Mapping | None):
+        raise InputError(
+            f"measures must be a dict of functions of x by name, not {measures!r:.60}."
+        )
+    for name, measure in (measures or {}).items():
+        if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
+            raise InputError(
+                f"A measure's name must be made of letters, digits and _, such as test_error, and "
+                f"begin with no digit, not {name!r:.60}."
+            )
+        if not callable(measure):
+            raise InputError(f"The measure {name} must be a function of x, not {measure!r:.60}.")
+    return dict(measures or {})
+
+
 def _check_symmetry(A: "sparse.sparray | LinearOperator") -> None:
     """By two products, as an operator has no entries to compare."""
     if A.shape[0] == A.shape[1]:
@@ -268,18 +262,6 @@ def _check_symmetry(A: "sparse.sparray | LinearOperator") -> None:
         if not abs(v @ Au - u @ Av) > 1e-4 * (np.linalg.norm(Au) + np.linalg.norm(Av)):
             return
     raise InputError("A must be square and symmetric, for Ax − b to be the gradient.")
-
-
-def _vector(values: ArrayLike, name: str, n: int) -> Vector:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf" or array.shape not in ((n,), (n, 1), (1, n)):
-        raise InputError(
-            f"{name} must be {n} real numbers to match A, but it has the shape {array.shape} and "
-            f"the type {array.dtype}."
-        )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} is not finite: it has NaN or infinity.")
-    return array.astype(np.float64).reshape(n)  # a copy, as a problem may fill one array again
 
 
 Instance = Quadratic | Smooth

@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from qterm.errors import InputError
-from qterm.problems import suitesparse, vectors
-from qterm.problems.base import Inputs, Problem, Quadratic, Traits
+from qterm.problems import suitesparse
+from qterm.problems.base import Inputs, Problem, Traits, is_word, read_vector
 from qterm.problems.files.data_file import DataFile, check_decimal
 from qterm.problems.generated import with_random_solution
+from qterm.problems.instances import Quadratic
 from qterm.support.arrays import Vector
 
 
@@ -27,7 +28,7 @@ class _Stored(Problem):
     decimal: str | None = None
 
     def check(self) -> None:
-        from_file = self.rhs and not vectors.is_word("rhs", self.rhs)
+        from_file = self.rhs and not is_word("rhs", self.rhs)
         if self.rhs_column is not None and (not from_file or self.rhs_column < 1):
             raise InputError("problem.rhs_column counts from 1, and needs a file as problem.rhs.")
         check_decimal(self.decimal)
@@ -45,9 +46,9 @@ class _Stored(Problem):
         instance.may_be_singular = True
         return instance
 
-    def _read_vector(self, key: str, n: int) -> Vector | None:
+    def _read_vector(self, key: str, n: int) -> Vector:
         column = self.rhs_column if key == "rhs" else None
-        return vectors.read(key, getattr(self, key), n, self.inputs, column, self.decimal)
+        return read_vector(key, getattr(self, key), n, self.inputs, column, self.decimal)
 
 
 class SuiteSparse(_Stored):

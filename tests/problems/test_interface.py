@@ -3,7 +3,8 @@
 import doctest
 import subprocess
 import sys
-from functools import cached_property
+from functools import cached_property, partial
+from pprint import pprint
 
 import numpy as np
 import pytest
@@ -167,3 +168,55 @@ def test_measures_are_functions_with_plain_names(measures, cause):
         qterm.Quadratic([1.0], [1.0], measures=measures)
     with pytest.raises(qterm.InputError, match=cause):
         qterm.Smooth(sum, [1.0], measures=measures)
+
+
+def test_a_probe_tells_measures_apart():
+    for make in (bowl, lambda **more: qterm.Quadratic([1, 2], [1, 2], **more)):
+        probes = [make(measures=given).probe() for given in (None, {"m": np.sum}, {"m": np.max})]
+        assert len(set(map(repr, probes))) == 3
+
+
+@pytest.mark.parametrize("show", [print, repr, "{}".format, partial(pprint, width=1)])
+def test_printing_a_problem_does_not_change_its_start(show):
+    class Talkative(qterm.Problem):
+        x0: str = "ones"
+
+        def instance(self, rng):
+            show(self)
+            return bowl()
+
+    assert Talkative().draw(RNG).x0.tolist() == [1, 1]
+
+
+def test_a_class_may_say_whose_keys_they_are():
+    class Reads(qterm.Problem, own_keys=[]):
+        x0: str = "ones"
+
+        def instance(self, rng):
+            print(self.x0)
+            return bowl()
+
+    class Own(Bowl, own_keys=["x0"]):
+        x0: str = "ones"
+
+    class Heir(Own):
+        x0: str = "zero"
+
+    class Number(Bowl, own_keys=[]):
+        x0: float = 0.0
+
+    starts = [problem().draw(RNG).x0.tolist() for problem in (Reads, Own, Heir, Number)]
+    assert starts == [[1, 1], [1, 2], [1, 2], [0, 0]]
+    with pytest.raises(qterm.InputError, match="only x0 and rhs"):
+        type("Wrong", (Bowl,), {}, own_keys=["n"])
+
+
+def test_a_number_is_a_constant_vector(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert Bowl(x0=10).draw(RNG).x0.tolist() == [10, 10]
+    system = problems.Spectrum(n=2, x0="-1.5e-3", rhs=2).draw(RNG)
+    assert system.x0.tolist() == [-0.0015] * 2 and system.b.tolist() == [2, 2]
+    np.savetxt("10", [3.0, 4.0])
+    assert Bowl(x0=10).draw(RNG).x0.tolist() == [3, 4]
+    with pytest.raises(qterm.InputError, match="x0 is not finite"):
+        Bowl(x0="1e999").draw(RNG)

@@ -17,9 +17,8 @@ from qterm.lab.jobs.choices import keys_of_search
 from qterm.lab.model.command import MOST_JOBS
 from qterm.lab.model.config import NOT_PARAMETERS, NOT_PROBLEM_PARAMETERS, Settings
 from qterm.problems import KINDS, File, SuiteSparse
-from qterm.problems.base import Problem, members_of, traits_of
+from qterm.problems.base import Problem, is_word, members_of, traits_of
 from qterm.problems.generated import SETS
-from qterm.problems.vectors import is_word
 from qterm.support.text import did_you_mean
 
 

@@ -94,7 +94,7 @@ def test_a_problem_that_draws_nothing_is_solved_once_and_follows_its_data(qterm_
     ("old", "new", "words"),
     [
         ("rng.normal(", "rng.nromal(", r"mine.py, line 20:\nAttributeError"),
-        ("values * solution,", "values[1:],", r"mine.py, line 27:\nb must be 20 real numbers"),
+        ("values * solution,", "values[1:],", r"mine.py, line 27:\nb must have length 20"),
         (
             "return qterm.Quadratic(A,",
             "return dict(A=A, b=",
