@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from qterm.errors import InputError
 from qterm.lab.store import paths, remote
-from qterm.lab.store.creation import QUIET_MLFLOW
 from qterm.lab.store.entries import (
     DATASET_SOURCE,
     Entry,
@@ -21,7 +20,7 @@ from qterm.lab.store.entries import (
     StoreUnavailable,
     deleted_experiment,
 )
-from qterm.lab.store.migration import installed_schema, left_alone
+from qterm.lab.store.tables import QUIET_MLFLOW, installed_schema, left_alone
 from qterm.support.progress import log
 from qterm.support.text import redact
 

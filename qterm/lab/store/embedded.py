@@ -16,7 +16,6 @@ from itertools import chain
 from pathlib import Path
 
 from qterm.lab.store import paths
-from qterm.lab.store.creation import APPLICATION_ID
 from qterm.lab.store.entries import (
     DATASET_SOURCE,
     NAME,
@@ -29,6 +28,7 @@ from qterm.lab.store.entries import (
 )
 from qterm.support.files import replacing
 
+APPLICATION_ID = int.from_bytes(b"qtrm")  # in the header of each SQLite file that qterm creates
 _BESIDE = "qterm.artifacts_beside_store"  # tags the experiments that move with their folder
 _COLUMNS = {
     "experiments": "experiment_id name artifact_location lifecycle_stage creation_time "

@@ -14,11 +14,10 @@ from qterm.lab.model.config import Settings
 from qterm.lab.model.records import Curve, Run, Sweep
 from qterm.lab.store import layout
 from qterm.lab.store.client import ClientBackend
-from qterm.lab.store.creation import create_store
 from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.entries import Backend, StoredRun
-from qterm.lab.store.migration import installed_schema, upgrade
 from qterm.lab.store.paths import mlflow_uri
+from qterm.lab.store.tables import create_store, installed_schema, upgrade
 from qterm.support.text import redact
 
 DEFAULT_FILE = "mlflow.db"

@@ -14,8 +14,8 @@ from pathlib import Path
 import psutil
 
 from qterm.errors import InputError
-from qterm.lab.store.creation import QUIET_MLFLOW
 from qterm.lab.store.paths import mlflow_uri
+from qterm.lab.store.tables import QUIET_MLFLOW
 
 HOST = "127.0.0.1"
 _APP = Path(__file__).with_name("server_app.py")

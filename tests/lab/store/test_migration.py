@@ -8,7 +8,7 @@ import pytest
 from lab.support import runs
 
 import qterm.lab
-from qterm.lab.store.creation import empty_store
+from qterm.lab.store.tables import empty_store
 
 SMALL = "problem.n=50 starts=2"
 MLFLOW_3_8 = "1bd49d398cd23"

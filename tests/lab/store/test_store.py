@@ -21,9 +21,9 @@ from qterm.lab.model.config import flatten
 from qterm.lab.store import Entry, layout, open_store
 from qterm.lab.store.client import ClientBackend
 from qterm.lab.store.embedded import EmbeddedBackend
-from qterm.lab.store.migration import upgrade
 from qterm.lab.store.paths import sqlite_uri
 from qterm.lab.store.spool import Spool
+from qterm.lab.store.tables import upgrade
 from qterm.support.text import redact
 
 SMALL = "problem.n=50 starts=2"

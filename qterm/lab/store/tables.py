@@ -1,9 +1,11 @@
-"""Creates a SQLite store so that neither a race nor a kill can leave half of one.
+"""Creates MLflow's tables in a SQLite file, and migrates them only where qterm created them.
 
 MLflow takes seconds to build its tables. It does so once for each of its versions, into the user's
-cache, and a new store is a copy of that file, linked into place.
+cache. A new store is a copy of that file, linked into place, so that neither a race nor a kill can
+leave half of one.
 """
 
+import itertools
 import os
 import sqlite3
 import subprocess
@@ -14,29 +16,29 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from qterm.lab.store.entries import StoreUnavailable, now
-from qterm.lab.store.paths import artifact_root, is_file_store
-from qterm.support.files import cache_root, locked
+from qterm.errors import InputError
+from qterm.lab.store.embedded import APPLICATION_ID, EmbeddedBackend
+from qterm.lab.store.entries import Schema, StoreUnavailable, now
+from qterm.lab.store.paths import artifact_root, is_file_store, mlflow_uri
+from qterm.support.files import cache_root, locked, replacing
 from qterm.support.progress import log
 
 QUIET_MLFLOW = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
-APPLICATION_ID = int.from_bytes(b"qtrm")  # in the header of each SQLite file that qterm creates
 _BUILD = "import mlflow; mlflow.MlflowClient('sqlite:///empty.db').search_experiments()"
+
+
+def _run_python(folder: Path | str, *words: str) -> subprocess.CompletedProcess[str]:
+    command, env = [sys.executable, *words], {**os.environ, **QUIET_MLFLOW}
+    return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
 
 
 def _build(template: Path) -> None:
     log.info("Setting up MLflow's tables. This takes a few seconds, once.")
     with tempfile.TemporaryDirectory(dir=template.parent, ignore_cleanup_errors=True) as folder:
-        done = subprocess.run(
-            [sys.executable, "-c", _BUILD],
-            cwd=folder,
-            env={**os.environ, **QUIET_MLFLOW},
-            capture_output=True,
-            text=True,
-        )
+        done = _run_python(folder, "-c", _BUILD)
         if done.returncode:
             raise StoreUnavailable(f"MLflow could not create its tables:\n{done.stderr[-2000:]}")
         Path(folder, "empty.db").replace(template)
@@ -44,7 +46,7 @@ def _build(template: Path) -> None:
 
 @contextmanager
 def empty_store() -> Iterator[Path]:
-    """The path of a store without runs, in the schema of the installed MLflow."""
+    """Yield the path of a store without runs, in the schema of the installed MLflow."""
     with ExitStack() as stack:
         folder = cache_root() / "stores"
         with suppress(OSError):
@@ -60,6 +62,7 @@ def empty_store() -> Iterator[Path]:
 
 
 def create_store(path: Path) -> None:
+    """Put an empty store at the path, unless another command does so first."""
     if owner := next(filter(is_file_store, path.parents[:2]), None):
         raise StoreUnavailable(
             f"{owner} is a file store of MLflow, which qterm neither uses nor writes into. Set "
@@ -100,3 +103,53 @@ def _link(draft: Path, path: Path) -> None:
         with locked(path):
             if not path.exists():
                 draft.replace(path)
+
+
+def installed_schema() -> Schema:
+    with empty_store() as template, closing(EmbeddedBackend(template)) as store:
+        return store.schema()
+
+
+def left_alone(store: object) -> InputError:
+    """Return the refusal to open a store that MLflow would migrate unasked."""
+    return InputError(
+        f"{store} has the tables of another version of MLflow. qterm does not migrate it, as "
+        "whoever else uses it could then no longer open it. Use another store, as with "
+        "tracking.uri=qterm/mlflow.db. If it is yours alone, back it up and run "
+        "`mlflow db upgrade` on it."
+    )
+
+
+def upgrade(path: Path) -> None:
+    """Bring a store that qterm created to the installed MLflow's tables, after a backup."""
+    wanted = installed_schema()
+    with closing(EmbeddedBackend(path)) as store:
+        if store.schema().covers(wanted):
+            return
+        if not store.was_created_by_qterm():
+            raise left_alone(path)
+        with locked(path):
+            if not (found := store.schema()).covers(wanted):  # another command may have been first
+                _migrate(path, _back_up(store, found))
+
+
+def _back_up(store: EmbeddedBackend, schema: Schema) -> Path:
+    """Copy the store to a new name, as an earlier backup is neither trusted nor replaced."""
+    stem = f"{store.path}.{schema.revision}"
+    names = (f"{stem}.{n}.backup" if n > 1 else f"{stem}.backup" for n in itertools.count(1))
+    backup = Path(next(name for name in names if not os.path.exists(name)))
+    with replacing(backup) as partial:
+        store.back_up(partial)
+    return backup
+
+
+def _migrate(path: Path, backup: Path) -> None:
+    log.warning(
+        f"Migrating {path} to the installed MLflow's tables. The old file is kept as {backup}."
+    )
+    done = _run_python(path.parent, "-m", "mlflow", "db", "upgrade", mlflow_uri(Path(path.name)))
+    if done.returncode:
+        raise InputError(
+            f"This MLflow cannot migrate {path}. If a later MLflow wrote it, upgrade MLflow.\n"
+            + done.stderr.strip().rpartition("\n")[2]
+        )
