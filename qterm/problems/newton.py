@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from qterm.problems.files.contents import Rows
+from qterm.problems.files.data_file import Rows
 from qterm.support.arrays import Vector
 
 _MOST_STEPS = 3000

@@ -4,17 +4,19 @@ import io
 import math
 import os
 from collections import Counter
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import field
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from cachetools import LRUCache, cached
 from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems.base import Inputs, Problem, Traits
-from qterm.problems.files.contents import Rows, Samples
-from qterm.problems.files.data_file import DataFile, check_decimal
+from qterm.problems.files.data_file import Columns, DataFile, Rows, Samples, check_decimal
 from qterm.problems.instances import Smooth
 from qterm.support.arrays import Vector
 from qterm.support.limits import naming
@@ -24,6 +26,34 @@ if TYPE_CHECKING:
     from qterm.problems.curvature import Curvature
 
 BUNDLED = ("breast_cancer", "diabetes", "digits", "iris", "wine")
+_MOST_KEPT = 20_000_000  # numbers in data sets; a larger one is kept alone
+
+
+class _DataSet:
+    """The rows and the targets of a regression, which all its penalties share."""
+
+    def __init__(self, rows: Rows, targets: Vector) -> None:
+        self.rows, self.targets = rows, targets
+        self.columns = rows.T  # which takes a sparse array as long as a small product
+
+    @cached_property
+    def gram(self) -> "Curvature":
+        from qterm.problems.curvature import of_gram_matrix
+
+        return of_gram_matrix(self.rows)
+
+
+@cached(LRUCache(_MOST_KEPT, lambda data: min(data.rows.size, _MOST_KEPT)))
+def _data_set(
+    file: DataFile, columns: Columns, intercept: bool, prepare: Callable[[Rows, Samples], _DataSet]
+) -> _DataSet:
+    samples = file.samples(columns)
+    rows = samples.features
+    if intercept:
+        parts = [rows, np.ones((rows.shape[0], 1))]
+        rows = sparse.hstack(parts, "csr") if sparse.issparse(rows) else np.hstack(parts)
+    with naming(file.label):
+        return prepare(rows, samples)
 
 
 class _Regression(Problem):
@@ -40,6 +70,12 @@ class _Regression(Problem):
     target: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    drop: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.drop, list | tuple):
+            self.drop = ",".join(map(str, self.drop))
+        super().__post_init__()
 
     def check(self) -> None:
         self.require("l2", self.l2 >= 0, "at least 0")
@@ -80,16 +116,19 @@ class _Regression(Problem):
         )
 
     def instance(self, rng: np.random.Generator) -> Smooth:
-        return Smooth(
+        instance = Smooth(
             self._value_and_gradient,
-            np.zeros(self._data[0].shape[1]),
+            np.zeros(self._data.rows.shape[1]),
             term=L1(self.l1) if self.l1 else None,
             minimum=lambda: self._minimum,
             L=self._find_L,
             mu=self._find_mu,
         )
+        instance.size += self._data.rows.size
+        return instance
 
-    def _prepare(self, rows: Rows, samples: Samples) -> tuple[Rows, Vector]:
+    @staticmethod
+    def _prepare(rows: Rows, samples: Samples) -> _DataSet:
         """The rows and the targets, as `_loss` needs them."""
         raise NotImplementedError
 
@@ -106,46 +145,32 @@ class _Regression(Problem):
         return -math.inf
 
     @cached_property
-    def _data(self) -> tuple[Rows, Vector]:
-        file = self.inputs["data"]
-        samples = file.samples(self.target, self.decimal, self.header)
-        rows = samples.features
-        if self.intercept:
-            parts = [rows, np.ones((rows.shape[0], 1))]
-            rows = sparse.hstack(parts, "csr") if sparse.issparse(rows) else np.hstack(parts)
-        with naming(file.label):
-            return self._prepare(rows, samples)
-
-    @cached_property
-    def _columns(self) -> Rows:
-        return self._data[0].T  # which takes a sparse array as long as a small product
+    def _data(self) -> _DataSet:
+        drop = self.drop if isinstance(self.drop, str) else None  # a subclass may have a namesake
+        columns = Columns(self.target, drop, self.decimal, self.header)
+        return _data_set(self.inputs["data"], columns, self.intercept, self._prepare)
 
     @np.errstate(all="ignore")
     def _value_and_gradient(self, w: Vector) -> tuple[float, Vector]:
-        loss, slopes = self._loss(self._data[0] @ w)
-        return loss + self.l2 / 2 * float(w @ w), self.l2 * w + self._columns @ slopes / len(slopes)
-
-    @cached_property
-    def _gram(self) -> "Curvature":
-        from qterm.problems.curvature import of_gram_matrix
-
-        return of_gram_matrix(self._data[0])
+        loss, slopes = self._loss(self._data.rows @ w)
+        gradient = self.l2 * w + self._data.columns @ slopes / len(slopes)
+        return loss + self.l2 / 2 * float(w @ w), gradient
 
     def _find_L(self) -> float | None:
-        if (largest := self._gram.L) is None:
+        if (largest := self._data.gram.L) is None:
             return None
-        return self._most_curvature * largest / self._data[0].shape[0] + self.l2
+        return self._most_curvature * largest / self._data.rows.shape[0] + self.l2
 
     def _find_mu(self) -> float:
-        m, n = self._data[0].shape
-        least = (self._gram.mu or 0.0) if self._least_curvature and m >= n else 0.0
+        m, n = self._data.rows.shape
+        least = (self._data.gram.mu or 0.0) if self._least_curvature and m >= n else 0.0
         return self._least_curvature * least / m + self.l2
 
     @cached_property
     def _minimum(self) -> float | None:
         from qterm.problems.newton import least_value
 
-        rows = self._data[0]
+        rows = self._data.rows
         return least_value(
             self._value_and_gradient,
             rows,
@@ -164,16 +189,17 @@ class Logistic(_Regression):
     and finds its minimum when asked.
 
     Args:
-        path: A table, such as a CSV file, or a file in LIBSVM's format. It may be packed.
+        path: A table such as CSV, or a LIBSVM, ARFF, MATLAB or NumPy file. It may be packed.
         name: Its label in tables. Without `path`, a file's name or data of scikit-learn's:
             breast_cancer, digits, iris or wine, each as its first class against the rest.
         l2, l1: The weights of the penalties. With l1, the instance has the term `L1(l1)`.
         intercept: Whether to add a last column of ones. Its weight is penalised like the others.
         target: A table's column of labels, by name or by number from 1. By default the last.
+        drop: The columns to leave out, by name or by number, as a list or with commas between.
         decimal: "point" or "comma", for a table in which 1,234 could mean either.
         header: Whether a table's first line names its columns, where that is in doubt.
         minimum: f*, in place of the one that is found.
-        x0: "ones", "random" or a file, in place of w = 0.
+        x0: "ones", "random", a number or a file, in place of w = 0.
 
     >>> Logistic(name="iris", l2=0.1).draw(np.random.default_rng(0)).mu
     0.1
@@ -183,18 +209,20 @@ class Logistic(_Regression):
 
     l2: float = 1e-4
 
-    def _prepare(self, rows: Rows, samples: Samples) -> tuple[Rows, Vector]:
+    @staticmethod
+    def _prepare(rows: Rows, samples: Samples) -> _DataSet:
         labels = samples.targets.tolist()
         if len(counts := Counter(labels)) != 2:
             rarest = min(counts, key=counts.__getitem__)
             raise InputError(
                 f"logistic regression needs two different labels, and it has {len(counts)}, such "
-                f"as {rarest!r:.40} on line {samples.lines[labels.index(rarest)]}. In a table, "
+                f"as {rarest!r:.40} on {samples.unit} {samples.lines[labels.index(rarest)]}. "
                 "problem.target chooses their column."
             )
-        positive = max(counts, key=lambda y: (y.casefold(), y) if isinstance(y, str) else y)
+        later = max(counts, key=lambda y: (y.casefold(), y) if isinstance(y, str) else y)
+        positive = "+" if "+" in counts and {"-", "−"} & set(counts) else later
         signs = np.where(samples.targets == positive, 1.0, -1.0)
-        return sparse.diags_array(signs) @ rows, signs
+        return _DataSet(sparse.diags_array(signs) @ rows, signs)
 
     def _loss(self, products: Vector) -> tuple[float, Vector]:
         small = np.exp(-np.abs(products))  # so that nothing overflows
@@ -207,7 +235,7 @@ class Logistic(_Regression):
 
     def _floor(self) -> float:
         # One row on the wrong side costs log 2. With none, a longer w is always better.
-        return -math.inf if self.l1 or self.l2 else math.log(2) / self._data[0].shape[0] / 2
+        return -math.inf if self.l1 or self.l2 else math.log(2) / self._data.rows.shape[0] / 2
 
 
 class LeastSquares(_Regression):
@@ -217,16 +245,17 @@ class LeastSquares(_Regression):
     and mu, and finds its minimum when asked.
 
     Args:
-        path: A table, such as a CSV file, or a file in LIBSVM's format. It may be packed.
+        path: A table such as CSV, or a LIBSVM, ARFF, MATLAB or NumPy file. It may be packed.
         name: Its label in tables. Without `path`, a file's name or data of scikit-learn's, such
             as diabetes.
         l2, l1: The weights of the penalties. With l1, the instance has the term `L1(l1)`.
         intercept: Whether to add a last column of ones. Its weight is penalised like the others.
         target: A table's column y, by name or by number from 1. By default the last.
+        drop: The columns to leave out, by name or by number, as a list or with commas between.
         decimal: "point" or "comma", for a table in which 1,234 could mean either.
         header: Whether a table's first line names its columns, where that is in doubt.
         minimum: f*, in place of the one that is found.
-        x0: "ones", "random" or a file, in place of w = 0.
+        x0: "ones", "random", a number or a file, in place of w = 0.
 
     >>> lasso = LeastSquares(name="diabetes", l1=0.1).draw(np.random.default_rng(0))
     >>> round(lasso.minimum, 2)
@@ -235,22 +264,24 @@ class LeastSquares(_Regression):
 
     _least_curvature = _most_curvature = 1.0
 
-    def _prepare(self, rows: Rows, samples: Samples) -> tuple[Rows, Vector]:
+    @staticmethod
+    def _prepare(rows: Rows, samples: Samples) -> _DataSet:
         if samples.targets.dtype == object:
             raise InputError(
-                f"line {samples.lines[0]}: the target {samples.targets[0]!r:.40} is not a number. "
-                "Choose another column with problem.target."
+                f"{samples.unit} {samples.lines[0]}: the target {samples.targets[0]!r:.40} is not "
+                "a number. Choose another column with problem.target."
             )
-        return rows, samples.targets
+        return _DataSet(rows, samples.targets)
 
     def _loss(self, products: Vector) -> tuple[float, Vector]:
-        residuals = products - self._data[1]
+        residuals = products - self._data.targets
         return float(residuals @ residuals) / (2 * len(residuals)), residuals
 
     def _curvatures(self, products: Vector) -> Vector:
         return np.ones(len(products))
 
 
+@cache
 def _bundled(name: str) -> DataFile:
     """As a file, so that it travels to workers and counts in the identity as one does."""
     from sklearn import datasets  # slow to import

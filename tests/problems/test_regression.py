@@ -15,6 +15,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import qterm
 from qterm.problems import LeastSquares, Logistic, newton
+from qterm.problems.files.data_file import DataFile
 
 TEXT = b"7 1:0.5 3:-2\n3 2:1\n7 1:1 2:1 3:1\n"
 ROWS, SIGNS = np.array([[0.5, 0, -2], [0, 1, 0], [1, 1, 1]]), np.array([1, -1, 1])
@@ -198,3 +199,22 @@ def test_text_labels_are_for_logistic_and_the_later_word_is_positive(tmp_path):
     assert drawn(path=tmp_path / "t.csv", target="kind").fun(np.zeros(1))[1] == [(3 - 1) / 4]
     with pytest.raises(qterm.InputError, match="line 2: the target 'Yes' is not a number"):
         drawn(LeastSquares, path=tmp_path / "t.csv", target=1)
+
+
+def test_plus_is_the_positive_label_and_drop_takes_a_list(tmp_path):
+    (tmp_path / "t.csv").write_text("key,zip,a,y\n17,B1,1,+\n12,C2,3,-\n")
+    problem = drawn(path=tmp_path / "t.csv", drop=["key", 2])
+    assert problem.fun(np.zeros(1))[1] == [(3 - 1) / 4]
+
+
+def test_penalties_share_one_reading_of_the_data(tmp_path, monkeypatch):
+    calls, samples = [], DataFile.samples
+    monkeypatch.setattr(DataFile, "samples", lambda *given: calls.append(1) or samples(*given))
+    path = table(tmp_path, ROWS, SIGNS)
+    sweep = [LeastSquares(path=path, l1=l1) for l1 in (0.1, 0.2, 0.3)]
+    instances = [problem.draw(np.random.default_rng(0)) for problem in sweep]
+    assert len(calls) == len({id(problem.inputs["data"]) for problem in sweep}) == 1
+    assert instances[0].size > ROWS.size and instances[0].minimum < instances[2].minimum
+
+    changed = drawn(LeastSquares, path=table(tmp_path, ROWS, 2 * SIGNS))
+    assert changed.fun(changed.x0)[0] == 2

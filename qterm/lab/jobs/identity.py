@@ -32,7 +32,8 @@ _CHANGE_NO_RESULT = (
 _KEYS_SINCE_0_3 = {
     "function": ("minimum",),
     "cutest": ("minimum",),
-    "logistic": ("minimum", "l1", "intercept", "target", "decimal", "header"),
+    "logistic": ("minimum", "l1", "intercept", "target", "decimal", "header", "drop"),
+    "least_squares": ("drop",),
 }
 
 

@@ -13,7 +13,8 @@ _WORKERS_FAULTS = ("Its worker died", "The launcher ended", "Dask could", "A wor
 _LATER_PROBLEM_KEYS = {
     "function": ("minimum",),
     "cutest": ("minimum",),
-    "logistic": ("minimum", "l1", "intercept", "target", "decimal", "header"),
+    "logistic": ("minimum", "l1", "intercept", "target", "decimal", "header", "drop"),
+    "least_squares": ("drop",),
 }
 
 

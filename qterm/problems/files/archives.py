@@ -6,10 +6,11 @@ import io
 import lzma
 import tarfile
 import zipfile
+from collections.abc import Callable
 from pathlib import PurePosixPath
 
 from qterm.errors import InputError
-from qterm.problems.files.contents import library_errors
+from qterm.problems.files.data_file import library_errors
 from qterm.support.limits import check_bytes, limit_bytes
 
 COMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
@@ -17,25 +18,26 @@ CHUNK_BYTES = 1 << 22
 TRUSTED_SAMPLE_BYTES = 1 << 26
 
 
-def is_compressed(data: bytes) -> bool:
-    return data.startswith(tuple(COMPRESSORS))
+def members(data: bytes) -> dict[str, bytes] | None:
+    """Return the files that are packed in the data, or None. A compressed file has the name ""."""
+    if _is_tar(data):
+        return _tar_members(data)
+    for magic, opener in COMPRESSORS.items():
+        if data.startswith(magic):
+            return {"": _decompress(data, opener)}
+    return _zip_members(data) if data.startswith((b"PK\3\4", b"PK\5\6")) else None
 
 
-def is_tar(data: bytes) -> bool:
+def _is_tar(data: bytes) -> bool:
     return data.startswith(b"ustar", 257) and b"\0" in data[:257]
 
 
-def is_zip(data: bytes) -> bool:
-    return data.startswith((b"PK\3\4", b"PK\5\6"))
-
-
-def decompress(data: bytes) -> bytes:
+def _decompress(data: bytes, opener: Callable) -> bytes:
     """Unpack to the end, where the checksum is, unless the size passes the limit."""
     packed, unpacked = io.BytesIO(data), io.BytesIO()
-    opener = next(opener for magic, opener in COMPRESSORS.items() if data.startswith(magic))
-    with library_errors("compressed file"), opener(packed) as stream:  # type: ignore[operator]
+    with library_errors("compressed file"), opener(packed) as stream:
         while chunk := stream.read(CHUNK_BYTES):
-            if not unpacked.tell() and is_tar(chunk):
+            if not unpacked.tell() and _is_tar(chunk):
                 first = tarfile.TarInfo.frombuf(chunk[: tarfile.BLOCKSIZE], "utf-8", "replace")
                 check_bytes(first.size, "unpacking it")
             unpacked.write(chunk)
@@ -48,14 +50,14 @@ def decompress(data: bytes) -> bytes:
     return unpacked.getvalue()
 
 
-def tar_members(data: bytes) -> dict[str, bytes]:
+def _tar_members(data: bytes) -> dict[str, bytes]:
     with library_errors("tar archive"), tarfile.open(fileobj=io.BytesIO(data), mode="r:") as tar:
         files = [member for member in tar if member.isfile() and _is_wanted(member.name)]
         check_bytes(sum(member.size for member in files), "unpacking it")
         return {m.name: stream.read() for m in files if (stream := tar.extractfile(m))}
 
 
-def zip_members(data: bytes) -> dict[str, bytes]:
+def _zip_members(data: bytes) -> dict[str, bytes]:
     with library_errors("zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
             raise InputError("it is a spreadsheet or another office document. Save it as CSV.")
@@ -66,5 +68,5 @@ def zip_members(data: bytes) -> dict[str, bytes]:
 
 
 def _is_wanted(name: str) -> bool:
-    """macOS adds hidden files to the archives that it makes."""
+    """Return False for a hidden file, as macOS adds to the archives that it makes."""
     return not PurePosixPath(name).name.startswith(".")

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from qterm.errors import InputError
 from qterm.problems.files import text
-from qterm.problems.files.contents import Contents, LazyArray, complex_error
+from qterm.problems.files.data_file import Contents, LazyArray, complex_error
 from qterm.problems.files.entries import assemble, from_columns
 from qterm.problems.files.text import CellLine, TextLine
 from qterm.support.limits import check_shape, naming

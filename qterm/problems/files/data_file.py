@@ -1,24 +1,69 @@
-"""A matrix or a vector out of a file, in the one form that the rest of qterm takes."""
+"""A file's bytes, and the matrix, the vector or the samples in them.
 
+Where several of a file's arrays could be meant, the user has to say which.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from qterm.errors import InputError
-from qterm.problems.files.contents import (
-    Array,
-    Contents,
-    Hints,
-    Samples,
-    complex_error,
-    the_companion,
-    the_matrix,
-    the_vector,
-)
-from qterm.support.limits import by, check_bytes, check_shape, naming
+from qterm.support.limits import Unsupported, by, check_bytes, check_shape, naming
+
+Array: TypeAlias = np.ndarray | sparse.sparray  # of any shape and type
+Rows: TypeAlias = np.ndarray | sparse.csr_array
+
+_MOST_LISTED = 12
+
+
+@dataclass(frozen=True)
+class LazyArray:
+    """One array in a file. It is parsed only if it is wanted."""
+
+    read: Callable[[], Array]
+    shape: tuple[int, ...] | None = None  # where that is known without parsing
+    main: bool = False  # the format itself says that this is the matrix
+
+
+Contents = dict[str, LazyArray]
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the caller knows that plain text does not say."""
+
+    decimal: str | None = None  # "point" or "comma"
+    length: int | None = None  # set when a vector of this length is wanted
+    column: int | None = None  # of several vectors, counted from 1
+    label: str = "a file"  # for warnings
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The user's choices among the columns of a regression's data: the keys of the same names."""
+
+    target: str | None = None
+    drop: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Data for a regression: for each sample its features, its target, and its line in the file."""
+
+    features: Rows
+    targets: np.ndarray  # numbers, or text as objects
+    lines: Sequence[int]
+    unit: str = "line"  # what `lines` counts
 
 
 @dataclass(frozen=True)
@@ -30,18 +75,22 @@ class DataFile:
 
     @classmethod
     def read(cls, path: Path) -> "DataFile":
+        """Read a file. All the problems of a sweep share one copy of the same bytes."""
         path = path.expanduser()
         with naming(str(path)):
             if path.is_dir():
                 raise InputError("it is a folder. Name a file in it.")
             try:
                 check_bytes(path.stat().st_size, "reading it")
-                return cls(str(path), path.read_bytes())
+                file = cls(str(path), path.read_bytes())
             except FileNotFoundError as error:
                 where = "" if path.is_absolute() else f" (looking from {Path.cwd()})"
                 raise InputError(f"there is no such file{where}.") from error
             except OSError as error:
                 raise InputError(f"it cannot be read ({error.strerror}).") from error
+        known = _in_memory.get(file.label)
+        _in_memory[file.label] = file = known if known and known == file else file
+        return file
 
     def matrix(
         self, variable: str | None = None, decimal: str | None = None, eigenvalues: bool = False
@@ -51,7 +100,7 @@ class DataFile:
         With `eigenvalues`, a single column is taken for the diagonal.
         """
         with naming(self.label):
-            array = _real(the_matrix(self._contents(Hints(decimal)), variable))
+            array = as_doubles(the_matrix(self._contents(Hints(decimal)), variable))
         if eigenvalues and array.shape[1:] in ((), (1,)) and array.shape[:1] > (0,):
             array = sparse.diags_array(_column(array, array.shape[0], None))
         with naming(self.label):
@@ -78,16 +127,14 @@ class DataFile:
                 array = the_companion(found, names)
             else:
                 array = the_vector(found, names, length)
-            return _column(_real(array), length, column)
+            return _column(as_doubles(array), length, column)
 
-    def samples(
-        self, target: str | None = None, decimal: str | None = None, header: bool | None = None
-    ) -> Samples:
-        """The data for a regression, from a table or from LIBSVM's format."""
+    def samples(self, columns: Columns) -> Samples:
+        """Return the data for a regression."""
         from qterm.problems.files import detect
 
         with naming(self.label):
-            return detect.samples(self.data, target, decimal, header)
+            return detect.samples(self.data, columns)
 
     def _contents(self, hints: Hints) -> Contents:
         from qterm.problems.files import detect  # most commands read no file
@@ -95,12 +142,15 @@ class DataFile:
         return detect.contents(self.data, replace(hints, label=self.label))
 
 
+_in_memory = WeakValueDictionary[str, DataFile]()
+
+
 def check_decimal(decimal: str | None) -> None:
     if decimal not in (None, "point", "comma"):
         raise InputError(f"decimal must be point or comma, not {decimal!r}.")
 
 
-def _real(array: Array) -> Array:
+def as_doubles(array: Array) -> Array:
     if array.dtype.kind == "c":
         raise complex_error()
     if array.dtype.kind not in "biuf":
@@ -129,3 +179,77 @@ def _column(array: Array, length: int, column: int | None) -> NDArray[np.float64
     if isinstance(array, np.ndarray):
         return np.array(array[:, index]).ravel()
     return array.tocsc()[:, [index]].toarray().ravel()
+
+
+def complex_error() -> Unsupported:
+    return Unsupported("its values are complex, and qterm solves real systems only.")
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Turn whatever another library raises on bad bytes into an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"this {kind} is damaged or cut off ({error}).") from error
+
+
+def the_matrix(found: Contents, variable: str | None) -> Array:
+    how = "Name one with variable= (problem.variable=)."
+    if variable is not None:
+        return _only(found, _called(found, variable), f"array called {variable!r}", how)
+    shapes = {name: item.shape for name, item in found.items() if item.shape}
+    tables = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
+    square = [name for name in tables if shapes[name][0] == shapes[name][1]]
+    main = [name for name, item in found.items() if item.main]
+    return _only(found, main or square or tables or list(found), "matrix", how)
+
+
+def the_vector(found: Contents, variable: str | None, length: int | None = None) -> Array:
+    how = "Name one after a colon, as in data.mat:b."
+    if variable is not None:
+        return _only(found, _called(found, variable), f"array called {variable!r}", how)
+    fitting = [name for name, item in found.items() if math.prod(item.shape or ()) == length]
+    return _only(found, fitting or list(found), "vector", how)
+
+
+def the_companion(found: Contents, names: tuple[str, ...]) -> Array:
+    """The array that goes with a matrix under one of these usual names."""
+    matches = [match for name in names for match in _called(found, name)]
+    return _only(found, matches, f"array called {' or '.join(names)}", "Name one as archive:NAME.")
+
+
+def _called(found: Contents, wanted: str) -> list[str]:
+    """The full name, or else its last part: b for Problem.b, and K for folder/K.mtx."""
+    if wanted in found:
+        return [wanted]
+    return [
+        name
+        for name in found
+        if name.endswith(("." + wanted, "/" + wanted)) or _file_stem(name) == wanted
+    ]
+
+
+def _file_stem(name: str) -> str | None:
+    path = PurePosixPath(name)
+    return path.stem if path.suffix.lower() in (".mtx", ".txt", ".csv", ".npy", ".rb") else None
+
+
+def _only(found: Contents, names: list[str], what: str, how: str) -> Array:
+    if len(names) == 1:
+        return found[names[0]].read()
+    listed = listing(found, names or list(found))
+    if names:
+        raise InputError(f"it holds more than one {what}: {listed}. {how}")
+    raise InputError(f"it holds no {what}." + (f" It has {listed}. {how}" if listed else ""))
+
+
+def listing(found: Contents, names: list[str]) -> str:
+    """Describe these arrays for a message, each with its shape if that is known."""
+    described = [
+        f"{name} ({by(shape)})" if (shape := found[name].shape) else name
+        for name in sorted(filter(None, names))
+    ]
+    return ", ".join(described[:_MOST_LISTED]) + ", ..." * (len(described) > _MOST_LISTED)

@@ -1,6 +1,5 @@
 """A table of data as CSV or plain text: a sample on each line, and one column as the target."""
 
-import io
 import re
 import unicodedata
 from collections import Counter
@@ -8,69 +7,135 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 import numpy as np
-import pandas as pd
 
 from qterm.errors import InputError
 from qterm.problems.files import text
-from qterm.problems.files.contents import Samples
-from qterm.problems.files.text import CellLine, TextLine
+from qterm.problems.files.data_file import Columns, Samples
+from qterm.problems.files.text import CellLine, TextLine, counts_from, is_missing
 from qterm.support.limits import check_bytes, check_shape
 from qterm.support.progress import log
 
 _LINES_JUDGED = 200  # the first ones, which show the table's layout
 _BYTES_PER_CELL = 100  # as a Python string, on the way to a number
-# From 3.1 on, pandas rounds correctly unasked, and warns of the option.
-_EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 _TRUTH = {"true": "1", "false": "0"}
-_NAMES_INDEX = re.compile(r"(id|index|row|unnamed: ?0(\.\d+)*)?", re.IGNORECASE)
+_COMMENT_MARKS = ("#", "%", "!")
+_NAMES_INDEX = re.compile(r"(# ?)?(id|index|row|unnamed: ?0(\.\d+)*)?", re.IGNORECASE)
 _QUOTED_BESIDE_NUMBER = re.compile(r'\s*"[^"]*"([^"]|"[^"]*")*?\d')
 _NAMES_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average|all)?:?", re.IGNORECASE)
-_SAY_HEADER = "Say whether it is a header with problem.header=true or false."
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """How the lines of a table divide into cells."""
+
+    separator: str
+    width: int  # the usual number of cells
+    numeric: list[int]  # the columns in which most cells are numbers
+
+    def cells(self, line: str) -> list[str]:
+        return next((cells for _, cells in _split([(0, line)], self.separator)), [])
+
+    def has_words(self, cells: list[str]) -> bool:
+        """Return whether a line has words where the samples have numbers."""
+        return any(_is_label(cells[j]) for j in self.numeric if j < len(cells))
+
+    def is_sample(self, line: str) -> bool:
+        """Return whether a line is shaped like a sample, whatever its first cell holds."""
+        cells = self.cells(line)
+        fits = [not _is_label(cells[j]) for j in self.numeric if 0 < j < len(cells)]
+        if self.separator == text.WHITESPACE:  # where prose has as many cells as words
+            return len(cells) == self.width and all(fits)
+        is_full = len(cells) > 1 and line.count(self.separator) >= self.width - 1
+        return is_full and (any(fits) or (not fits and len(cells) == self.width))
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """The part that each column plays, by its position. Any other column is empty."""
+    """The part that each column plays, by its position."""
 
     names: list[str]  # empty where there is none
+    filled: list[int]  # any other column is empty
     index: list[int]  # the columns that label the rows
     features: list[int]
     target: int
 
-    @property
-    def filled(self) -> set[int]:
-        return {*self.index, *self.features, self.target}
 
-
-def read(data: bytes, target: str | None, decimal: str | None, header: bool | None) -> Samples:
-    """`target` is a column's name or its number from 1, and by default the last column."""
+def read(data: bytes, columns: Columns) -> Samples:
+    """Read a table. Every line that is shaped like a sample is read, or refused by its number."""
     check_shape((data.count(b"\n"),))
-    lines = [(number, line) for number, line, _ in text.content_lines(data)]
-    later = lines[len(lines) // 2 :]  # titles may hold any punctuation
-    separator = text.declared_separator(lines) or text.separator_of(later, decimal)
-    top = _split(lines[:_LINES_JUDGED], separator)
-    if not top:
-        raise InputError("it holds no data.")
-    width = Counter(len(cells) for _, cells in reversed(top)).most_common(1)[0][0]
-    if width == 1:
-        raise InputError(f"line {top[-1][0]} has one value, so there are no features.")
-    first = _first_sample(top, width, target, header)
+    whole = {number: line for number, line, _ in text.lines_of(data) if line.strip()}
+    content = {number: kept for number, line in whole.items() if (kept := text.content_of(line))}
+    grid = _grid(content, whole, columns.decimal)
+    for number, line in whole.items():
+        kept = content.get(number, "")  # the sign of a comment may be part of a cell
+        is_cut = kept != line and (kept.count('"') % 2 or len(grid.cells(kept)) < grid.width)
+        if is_cut and grid.is_sample(line):
+            content[number] = line
+    lines = sorted(content.items())
+
+    top = _split(lines[:_LINES_JUDGED], grid.separator)
+    comments = [line for number, line in whole.items() if number < top[0][0]]
+    first = _first_sample(top, grid, columns, comments)
     body = [line for line in lines if line[0] >= top[first][0]]
-    top, names = top[first:], _names(data, top[:first], top[first][0], width, separator)
-    check_shape((len(body), width))
-    if len(names) == width - 1:  # R leaves out the corner above its row names
-        if not (_QUOTED_BESIDE_NUMBER.match(body[0][1]) or _counts(_column(top, 0))):
-            raise InputError(f"line {top[0][0]} has {width} values under {width - 1} names.")
+    names = _names(top[:first], whole, body[0], grid) or _commented_names(comments, grid)
+    top = top[first:]
+    check_shape((len(body), grid.width))
+    if len(names) == grid.width - 1:  # R leaves out the corner above its row names
+        if not (_QUOTED_BESIDE_NUMBER.match(body[0][1]) or counts_from(_column(top, 0), 0, 1)):
+            raise InputError(f"line {top[0][0]} has {grid.width} values under {len(names)} names.")
         names = ["", *names]
 
-    layout = _layout(top, names, width, target)
+    layout = _layout(top, names or [""] * grid.width, columns)
     if layout.index:
-        _check_index(top, _split(body[-1:], separator), layout.index[0])
-    is_plain = decimal != "comma" and separator != ";" and len(layout.filled) == width
-    quickly = _by_pandas(body, separator, layout) if is_plain else None
-    features, targets = quickly or _by_cell(_split(body, separator), separator, decimal, layout)
+        _check_index(top, _split(body[-1:], grid.separator), layout.index[0])
+    is_plain = columns.decimal != "comma" and grid.separator != ";"
+    quickly = _read_at_once(body, grid, layout) if is_plain else None
+    features, targets = quickly or _read_by_cell(body, grid.separator, columns.decimal, layout)
     _refuse_sums(features, body[-1][0])
     return Samples(features, targets, [number for number, _ in body])
+
+
+def choose(columns: Columns, names: list[str], used: list[int]) -> tuple[int, list[int]]:
+    """Return the target's column and the features' columns, out of those that are used."""
+    kept = kept_columns(columns.drop, names, used)
+    target = kept[-1] if columns.target is None else _find("target", columns.target, names, used)
+    if target not in kept:
+        raise InputError(f"problem.drop leaves out the target, {columns.target}.")
+    if len(kept) == 1:
+        raise InputError("it has a target and no features.")
+    return target, [j for j in kept if j != target]
+
+
+def kept_columns(drop: str | None, names: list[str], used: list[int]) -> list[int]:
+    """Return the used columns but those that `drop` lists, with commas between them."""
+    listed = [] if not drop else [drop] if drop in names else drop.split(",")
+    dropped = {_find("drop", name.strip(), names, used) for name in listed}
+    if len(dropped) == len(used):
+        raise InputError("problem.drop leaves no column.")
+    return [j for j in used if j not in dropped]
+
+
+def _find(key: str, wanted: str, names: list[str], used: list[int]) -> int:
+    """Return the column that has this name, or else this number from 1."""
+
+    def plain(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold().lstrip("#%! ").strip() or name
+
+    named = [j for j, name in enumerate(names) if name == wanted]
+    named = named or [j for j, name in enumerate(names) if plain(name) == plain(wanted)]
+    if len(named) > 1:
+        raise InputError(
+            f"{len(named)} columns are called {wanted!r}. Give problem.{key} a number."
+        )
+    if named and named[0] in used:
+        return named[0]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(used):
+        return used[int(wanted) - 1]
+    listed = ", ".join(filter(None, names))[:300]
+    others = f"or one of {listed}" if listed else "as its columns have no names"
+    raise InputError(
+        f"it has no column {wanted!r}. problem.{key} must be from 1 to {len(used)}, {others}."
+    )
 
 
 def _split(lines: list[TextLine], separator: str) -> list[CellLine]:
@@ -92,103 +157,114 @@ def _is_value(cell: str) -> bool:
     return text.is_number(cell) or cell.lower() in _TRUTH
 
 
-def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
-    return any(cells == [str(start + i) for i in range(len(cells))] for start in starts)
+def _is_label(cell: str) -> bool:
+    return not (_is_value(cell) or is_missing(cell))
 
 
-def _first_sample(top: list[CellLine], width: int, target: str | None, header: bool | None) -> int:
-    """How many lines are titles and headings. A damaged sample must not pass for one."""
-    later = top[len(top) // 2 :]
-    numeric = [j for j in range(width) if 2 * sum(map(_is_value, _column(later, j))) > len(later)]
-    if not numeric:
-        raise InputError(
-            "it has no samples, as a table of numbers or in LIBSVM's format. "
-            f"Line {top[-1][0]} begins {' '.join(top[-1][1])[:40]!r}."
-        )
-    has_header = False
+def _grid(content: dict[int, str], whole: dict[int, str], decimal: str | None) -> _Grid:
+    """Judge by the lines without their comments, or else whole, as each sample may begin with #."""
+    fault = ""
+    for lines in (list(content.items()), list(whole.items())):
+        later = lines[len(lines) // 2 :]  # titles may hold any punctuation
+        separator = text.declared_separator(lines) or text.separator_of(later, decimal)
+        if not (top := _split(lines[:_LINES_JUDGED], separator)):
+            continue
+        width = Counter(len(cells) for _, cells in reversed(top)).most_common(1)[0][0]
+        rows = top[len(top) // 2 :]
+        numeric = [j for j in range(width) if 2 * sum(map(_is_value, _column(rows, j))) > len(rows)]
+        if numeric and width > 1:
+            return _Grid(separator, width, numeric)
+        if numeric:
+            raise InputError(f"line {top[-1][0]} has one value, so there are no features.")
+        fault = fault or f" Line {top[-1][0]} begins {' '.join(top[-1][1])[:40]!r}."
+    raise InputError(f"it has no samples, as a table of numbers or in LIBSVM's format.{fault}")
+
+
+def _first_sample(top: list[CellLine], grid: _Grid, columns: Columns, comments: list[str]) -> int:
+    """Return how many lines are titles and headings. A damaged sample must not pass for one."""
+    has_header, width = False, grid.width
     for i, (line, cells) in enumerate(top):
         values = [cell for cell in cells if _is_value(cell)]
-        placed = [cells[j] for j in numeric if j < len(cells)]
-        has_words = any(not (_is_value(cell) or text.is_missing(cell)) for cell in placed)
-        is_full = len(cells) >= max(width - 1, 2)
-        if header is False and is_full:
+        has_words, is_full = grid.has_words(cells), len(cells) >= max(width - 1, 2)
+        is_numbering = counts_from(values, 0)  # as pandas heads the columns that have no name
+        is_note = len(cells) < width and cells[0][:1].isalpha() and len(values) == 1
+        if columns.header is False and is_full:
             return i
         if not values and (has_words or len(cells) < width - 1):
             has_header |= is_full
         elif has_header:
             return i
-        elif len(cells) < width and cells[0][:1].isalpha() and 0 in numeric and len(values) == 1:
-            continue  # a note above the table, such as "Rows,150"
-        elif header or (has_words and target in set(cells) - set(values)):
+        elif is_note and 0 in grid.numeric:
+            continue  # such as "Rows,150"
+        elif columns.header and comments and not has_words:
+            if _commented_names(comments, grid) and not is_numbering:
+                return i
+            doubt = f"holds numbers, and no comment above it has just {width} names"
+            if not all(cell.isdecimal() for cell in values):
+                raise InputError(f"line {line} {doubt}. Delete the comments if it is the header.")
+            log.warning(f"Line {line} is taken for the header, although it holds numbers.")
             has_header = is_full
-        elif _counts(values, (0,)) and (has_words or not cells[0] or len(cells) < width):
-            has_header = True  # pandas numbers the columns that have no name
-        elif has_words or (len(values) > 1 and _counts(values, (0,))):
+        elif columns.header or (has_words and columns.target in set(cells) - set(values)):
+            has_header = is_full
+        elif is_numbering and (has_words or not cells[0] or len(cells) < width):
+            has_header = True
+        elif has_words or (len(values) > 1 and is_numbering):
             raise InputError(
-                f"line {line}, {','.join(cells)[:40]!r}, may be names or values. {_SAY_HEADER}"
+                f"line {line}, {','.join(cells)[:40]!r}, may be names or values. Say whether it "
+                "is a header with problem.header=true or false."
             )
         else:
             return i
     raise InputError(f"it has no samples below the names on line {top[-1][0]}.")
 
 
-def _names(data: bytes, above: list[CellLine], end: int, width: int, separator: str) -> list[str]:
-    """The columns' names, if any line before line `end` has them."""
-    written, headings = dict(above), []
-    for number, line, _ in text.lines_of(data):  # anew, as a name may hold a comment's sign
-        if number == end:
-            break
-        if number in written and line.count('"') % 2 and separator in line:
+def _names(
+    above: list[CellLine], whole: dict[int, str], sample: TextLine, grid: _Grid
+) -> list[str]:
+    """Return the columns' names, if a line above the first sample has them."""
+    for number, _ in above:
+        if whole[number].count('"') % 2 and grid.separator in whole[number]:
             raise InputError(f"line {number} has a quote that it does not close.")
-        headings += _split([(number, line.removeprefix("#"))], separator)
-    candidates = [*(cells for number, cells in headings if number in written), *written.values()]
-    if fitting := [cells for cells in candidates if max(width - 1, 2) <= len(cells) <= width]:
+    # A name may hold the sign of a comment, and the last columns may be empty in most samples.
+    candidates = [grid.cells(whole[number]) for number, _ in above] + [cells for _, cells in above]
+    fields = 0 if grid.separator == text.WHITESPACE else sample[1].count(grid.separator) + 1
+    widths = range(max(grid.width - 1, 2), max(grid.width, fields) + 1)
+    if fitting := [cells for cells in candidates if len(cells) in widths]:
         return max(fitting, key=lambda cells: sum(map(bool, cells)))
     if above and len(above[-1][1]) > 1:
         number, cells = above[-1]
         raise InputError(
-            f"line {number} has {len(cells)} names, and line {end} has {width} values."
+            f"line {number} has {len(cells)} names, and line {sample[0]} has {grid.width} values."
         )
-    comment = headings[-1][1] if headings else []  # where NumPy's savetxt puts them
-    is_names = len(comment) == width and all(comment) and not any(map(_is_value, comment))
-    return comment if is_names else []
+    return []
 
 
-def _layout(top: list[CellLine], names: list[str], width: int, target: str | None) -> _Layout:
-    used = [j for j in range(width) if (names and names[j]) or any(_column(top, j))]
-    index = list(takewhile(lambda j: not names[j], used[:-1])) if names else []
-    features = used[len(index) :]
-    features.remove(chosen := _target_column(target, names, features))
-    while names and features and _NAMES_INDEX.fullmatch(names[features[0]]):
+def _commented_names(comments: list[str], grid: _Grid) -> list[str]:
+    """Return the names in the last comment that has one for each column, as NumPy writes them."""
+    for line in reversed(comments):
+        for cells in (grid.cells(line.strip().lstrip("#%!")), grid.cells(line)):
+            if len(cells) == grid.width and all(cells) and not any(map(_is_value, cells)):
+                return cells
+    return []
+
+
+def _layout(top: list[CellLine], names: list[str], columns: Columns) -> _Layout:
+    filled = [j for j, name in enumerate(names) if name or any(_column(top, j))]
+    index = list(takewhile(lambda j: not names[j], filled[:-1])) if any(names) else []
+    target, features = choose(columns, names, filled[len(index) :])
+    while any(names) and _NAMES_INDEX.fullmatch(names[features[0]]):
         index.append(features.pop(0))
         log.warning(f"The column {names[index[-1]]!r} labels the rows, so it is no feature.")
-    if not features:
-        raise InputError(f"line {top[0][0]} has a target and no features.")
-    if features[0] == 0 and len(features) > 1 and len(top) > 4 and _counts(_column(top, 0)):
-        log.warning("The first column counts the rows. If it is no feature, call it id.")
-    return _Layout(names or [""] * width, index, features, chosen)
-
-
-def _target_column(target: str | None, names: list[str], used: list[int]) -> int:
-    def plain(name: str) -> str:
-        return unicodedata.normalize("NFKC", name).casefold().strip()
-
-    if target is None:
-        return used[-1]
-    named = [j for j, name in enumerate(names) if name == target]
-    named = named or [j for j, name in enumerate(names) if plain(name) == plain(target)]
-    if len(named) > 1:
-        raise InputError(f"{len(named)} columns are called {target!r}. Give the target's number.")
-    if named and named[0] in used:
-        return named[0]
-    if target.isdecimal() and 1 <= int(target) <= len(used):
-        return used[int(target) - 1]
-    listed = (
-        f", or one of {', '.join(filter(None, names))[:300]}" if names else ", as it has no header"
-    )
-    raise InputError(
-        f"it has no column {target!r}. problem.target must be from 1 to {len(used)}{listed}."
-    )
+        if not features:
+            raise InputError(f"line {top[0][0]} has a target and no features.")
+    if (
+        features[0] == 0
+        and len(features) > 1
+        and len(top) > 4
+        and counts_from(_column(top, 0), 0, 1)
+    ):
+        log.warning("The first column counts the rows. If it is no feature, set problem.drop=1.")
+    return _Layout(names, filled, index, features, target)
 
 
 def _check_index(top: list[CellLine], last: list[CellLine], j: int) -> None:
@@ -210,71 +286,77 @@ def _refuse_sums(features: np.ndarray, line: int) -> None:
         raise InputError(f"line {line} seems to sum up the others. Delete it.")
 
 
-def _by_pandas(
-    body: list[TextLine], separator: str, layout: _Layout
+def _read_at_once(
+    body: list[TextLine], grid: _Grid, layout: _Layout
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The quick way, for a whole table whose numbers are finite and spelled as in C."""
-    content = "\n".join(line for _, line in body).encode()
-    if b"\0" in content:  # pandas ends a cell there
+    """Read a whole table whose numbers are finite and spelled as in C, or else return None."""
+    lines, numeric = [line for _, line in body], set(layout.features)
+    has_blanks = grid.separator == text.WHITESPACE
+    if len(layout.filled) < len(layout.names) or (has_blanks and not all(map(str.isascii, lines))):
         return None
+    truths = [j for j, cell in enumerate(grid.cells(lines[0])) if cell.lower() in _TRUTH]
     try:
-        table = pd.read_csv(
-            io.BytesIO(content),
-            sep=r"\s+" if separator == text.WHITESPACE else separator,
-            header=None,
-            na_filter=False,
-            low_memory=False,
-            **_EXACT,
+        table = np.loadtxt(
+            lines,
+            [(str(j), float if j in numeric else object) for j in layout.filled],
+            comments=None,
+            delimiter=None if has_blanks else grid.separator,
+            converters=dict.fromkeys(truths, lambda cell: _TRUTH[cell.lower()]),
+            quotechar='"',
+            ndmin=1,
         )
-    except (ValueError, OverflowError):
+    except ValueError:
         return None
-    used, chosen = layout.features, layout.target
-    is_whole = table.shape == (len(body), len(layout.names))
-    if not is_whole or any(kind.kind not in "bif" for kind in table.dtypes[used]):
-        return None
-    features = np.ascontiguousarray(table[used].to_numpy(np.float64))
-    if table[chosen].dtype.kind in "bif":
-        targets = table[chosen].to_numpy(np.float64)
-        is_sound = np.isfinite(targets).all()
-    else:
-        targets = table[chosen].to_numpy(object)
-        is_sound = all(str(label).isalpha() and _is_label(label) for label in set(targets))
-    return (features, targets) if is_sound and np.isfinite(features).all() else None
+    features = np.column_stack([table[str(j)] for j in layout.features])
+    labels = list(map(text.trimmed, table[str(layout.target)]))
+    targets = text.plain_values(labels)
+    if targets is None and all(map(_is_label, set(labels))):
+        targets = np.array(labels, object)
+    is_sound = len(table) == len(lines) and np.isfinite(features).all()
+    return (features, targets) if is_sound and targets is not None else None
 
 
-def _is_label(cell: str) -> bool:
-    return not (_is_value(cell) or text.is_missing(cell))
-
-
-def _by_cell(
-    rows: list[CellLine], separator: str, decimal: str | None, layout: _Layout
+def _read_by_cell(
+    body: list[TextLine], separator: str, decimal: str | None, layout: _Layout
 ) -> tuple[np.ndarray, np.ndarray]:
-    labels, filled = _column(rows, layout.target), layout.filled
-    is_text = 2 * sum(map(_is_label, labels)) > len(labels)
-    numeric = layout.features if is_text else [*layout.features, layout.target]
+    rows, filled = _split(body, separator), set(layout.filled)
+    labels = _column(rows, layout.target)
+    classes = _classes(labels)
+    numeric = layout.features if classes else [*layout.features, layout.target]
     for line, cells in rows:
         cells += [""] * (len(layout.names) - len(cells))
         if any(cell for j, cell in enumerate(cells) if j not in filled):
             count = sum(map(bool, cells))
             raise InputError(f"line {line} has {count} values, and the others have {len(filled)}.")
-        for j in (*layout.features, layout.target):
-            needs_number = j != layout.target or not is_text
-            if not (_is_value if needs_number else _is_label)(cells[j]):
-                column = repr(layout.names[j]) if layout.names[j] else str(j + 1)
-                raise _cell_error(line, column, cells[j], needs_number)
+        wrong = [j for j in numeric if not _is_value(cells[j])]
+        if wrong or (classes and cells[layout.target] not in classes):
+            j = [*wrong, layout.target][0]
+            column = repr(layout.names[j]) if layout.names[j] else j + 1
+            raise InputError(f"line {line}, column {column}: {_fault(cells[j], j, layout)}")
     kept = [(line, [_TRUTH.get(row[j].lower(), row[j]) for j in numeric]) for line, row in rows]
     values = text.parse_numbers(kept, decimal, separator).reshape(len(rows), -1)
-    return (values, np.array(labels, object)) if is_text else (values[:, :-1].copy(), values[:, -1])
+    return (values, np.array(labels, object)) if classes else (values[:, :-1].copy(), values[:, -1])
 
 
-def _cell_error(line: int, column: str, cell: str, needs_number: bool) -> InputError:
-    if text.is_missing(cell):
-        fault = f"the value is missing ({cell!r}). Fill it in, or delete the line."
-    elif needs_number:
-        fault = (
-            f"{cell[:40]!r} is not a number. Only problem.target may be a column of text: turn "
-            "any other into numbers, as pandas.get_dummies does, or delete it."
-        )
-    else:
-        fault = f"{cell[:40]!r} is a number, and the other labels are text."
-    return InputError(f"line {line}, column {column}: {fault}")
+def _classes(labels: list[str]) -> set[str]:
+    """Return the labels that name classes, or none if most are numbers."""
+    distinct = set(labels)
+    words = set(filter(_is_label, distinct))
+    if len(distinct) == 2 and words and all(distinct) and not any(map(_is_value, distinct)):
+        for label in distinct - words if "+" not in words else ():
+            log.warning(f"The label {label!r} is taken for a class, and not for a missing value.")
+        return distinct
+    return words if sum(label in words for label in labels) > sum(map(_is_value, labels)) else set()
+
+
+def _fault(cell: str, j: int, layout: _Layout) -> str:
+    if is_missing(cell):
+        return f"the value is missing ({cell!r}). Fill it in, or delete the line."
+    if cell.startswith(_COMMENT_MARKS):
+        return f"{cell[:40]!r} is not a number. If this line is a comment, delete it."
+    if j == layout.target:
+        return f"{cell[:40]!r} is unlike the other targets. They must be all numbers or all text."
+    return (
+        f"{cell[:40]!r} is not a number. Only problem.target may be a column of text: turn any "
+        "other into numbers, as pandas.get_dummies does, or leave it out with problem.drop."
+    )

@@ -9,15 +9,16 @@ from qterm.errors import InputError
 from qterm.problems.files import (
     archives,
     boeing,
-    libsvm,
+    data_sets,
     market,
     matlab,
     matrix_table,
     numpy_files,
     text,
 )
-from qterm.problems.files.contents import (
+from qterm.problems.files.data_file import (
     Array,
+    Columns,
     Contents,
     Hints,
     LazyArray,
@@ -48,63 +49,54 @@ MISTAKES = {
 
 
 def contents(data: bytes, hints: Hints, depth: int = 0) -> Contents:
-    """The arrays that a file holds, by name."""
+    """Return the arrays that a file holds, by name."""
+    if (members := _unpack(data, depth)) is not None:
+        if numpy_files.is_npz(members):
+            return numpy_files.npz(members)
+        if "" in members:
+            return contents(members[""], hints, depth + 1)
+        return _archive(members, hints, depth + 1)
+    if (arrays := _binary_arrays(data)) is not None:
+        return arrays
+    data = _plain_text(data, "Matrix Market, MATLAB, Rutherford-Boeing, Harwell-Boeing, NumPy, CSV")
+    if market.recognises(data):
+        return {"": LazyArray(partial(market.read, data, hints))}
+    if boeing.recognises(data):
+        return boeing.contents(data)
+    return {"": LazyArray(partial(matrix_table.read, data, hints))}
+
+
+def samples(data: bytes, columns: Columns, depth: int = 0) -> Samples:
+    """Return the data for a regression that a file holds. An archive may hold notes beside it."""
+    if (members := _unpack(data, depth)) is not None:
+        if members and numpy_files.is_npz(members):
+            return data_sets.from_arrays(numpy_files.npz(members), columns)
+        names = [name for name in members if not _NOTES.search(name)] or list(members)
+        if len(names) != 1:
+            listed = ", ".join(sorted(names))[:200] or "nothing"
+            raise InputError(f"it holds {listed}. Unpack it, and name one file of data.")
+        return samples(members[names[0]], columns, depth + 1)
+    if (arrays := _binary_arrays(data)) is not None:
+        return data_sets.from_arrays(arrays, columns)
+    data = _plain_text(data, "CSV, LIBSVM, ARFF, MATLAB, NumPy")
+    if market.recognises(data) or boeing.recognises(data):
+        raise InputError(
+            "it is a Matrix Market or Harwell-Boeing file, which is for problem=file. Give a "
+            "table, or X and y in a MATLAB or NumPy file."
+        )
+    return data_sets.from_text(data, columns)
+
+
+def _unpack(data: bytes, depth: int) -> dict[str, bytes] | None:
     if depth > DEEPEST_PACKING:
         raise InputError(f"it is packed more than {DEEPEST_PACKING} times over.")
-    if archives.is_tar(data):
-        return _archive(archives.tar_members(data), hints, depth + 1)
-    if archives.is_compressed(data):
-        return contents(archives.decompress(data), hints, depth + 1)
-    if archives.is_zip(data):
-        members = archives.zip_members(data)
-        if all(member.startswith(numpy_files.MAGIC) for member in members.values()):
-            return numpy_files.npz(members)
-        return _archive(members, hints, depth + 1)
+    return archives.members(data)
+
+
+def _binary_arrays(data: bytes) -> Contents | None:
     if data.startswith(numpy_files.MAGIC):
         return {"": numpy_files.npy(data)}
-    if matlab.is_version_7_3(data):
-        return matlab.version_7_3(data)
-    if matlab.is_version_5(data):
-        return matlab.version_5(data)
-    if matlab.is_version_4(data):
-        return matlab.version_4(data)
-    return _text(data, hints)
-
-
-def samples(data: bytes, target: str | None, decimal: str | None, header: bool | None) -> Samples:
-    """The data for a regression that a file holds."""
-    data = _plain_text(_only_file(data), "LIBSVM, CSV")
-    if market.recognises(data):
-        raise InputError("it is a Matrix Market file. Give a table, or data in LIBSVM's format.")
-    if not libsvm.recognises(data):
-        from qterm.problems.files import data_table  # pandas is slow to import
-
-        return data_table.read(data, target, decimal, header)
-    if target is not None or header or decimal == "comma":
-        raise InputError(
-            "problem.target, header and decimal are for tables. This is in LIBSVM's format, with "
-            "the target first on each line."
-        )
-    return libsvm.read(data)
-
-
-def _only_file(data: bytes) -> bytes:
-    """Unpacked. An archive may hold notes beside it."""
-    for _ in range(DEEPEST_PACKING + 1):
-        if archives.is_tar(data) or archives.is_zip(data):
-            members = (archives.tar_members if archives.is_tar(data) else archives.zip_members)(
-                data
-            )
-            names = [name for name in members if not _NOTES.search(name)] or list(members)
-            if len(names) != 1:
-                listed = ", ".join(sorted(names))[:200] or "nothing"
-                raise InputError(f"it holds {listed}. Unpack it, and name one file of data.")
-            data = members[names[0]]
-        elif archives.is_compressed(data):
-            data = archives.decompress(data)
-        else:
-            return data
-    raise InputError(f"it is packed more than {DEEPEST_PACKING} times over.")
+    return matlab.contents(data)
 
 
 def _plain_text(data: bytes, formats: str) -> bytes:
@@ -118,17 +110,8 @@ def _plain_text(data: bytes, formats: str) -> bytes:
     return data
 
 
-def _text(data: bytes, hints: Hints) -> Contents:
-    data = _plain_text(data, "Matrix Market, MATLAB, Rutherford-Boeing, Harwell-Boeing, NumPy, CSV")
-    if market.recognises(data):
-        return {"": LazyArray(partial(market.read, data, hints))}
-    if boeing.recognises(data):
-        return boeing.contents(data)
-    return {"": LazyArray(partial(matrix_table.read, data, hints))}
-
-
 def _archive(members: dict[str, bytes], hints: Hints, depth: int) -> Contents:
-    """The collection's name/name.mtx is the matrix, and name/name_b.mtx goes by the name b."""
+    """Name an archive's arrays: name/name.mtx is the matrix, and name/name_b.mtx is called b."""
 
     def read(name: str) -> Array:
         with naming(name):

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 from qterm.errors import InputError
 from qterm.problems.files import text
-from qterm.problems.files.contents import Array, Hints, complex_error
+from qterm.problems.files.data_file import Array, Hints, complex_error
 from qterm.problems.files.entries import assemble
 from qterm.problems.files.text import CellLine
 from qterm.support.jit import compiled

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qterm.errors import InputError
-from qterm.problems.files.contents import (
+from qterm.problems.files.data_file import (
     Array,
     Contents,
     LazyArray,
@@ -26,6 +26,9 @@ from qterm.problems.files.contents import (
 from qterm.problems.files.entries import from_columns
 from qterm.support.limits import check_bytes, check_shape
 
+if TYPE_CHECKING:
+    import h5py
+
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -33,6 +36,9 @@ STRUCT, SPARSE, NUMERIC = 2, 5, range(6, 16)
 IS_COMPLEX, IS_LOGICAL = 0x800, 0x200
 DEEPEST_STRUCT = 8
 DAMAGED = "this MATLAB file is damaged or cut off."
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+HDF5_NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
+HDF5_KIND = "MATLAB v7.3 (HDF5) file"
 
 
 class MatlabElement(NamedTuple):
@@ -54,17 +60,20 @@ class MatlabElement(NamedTuple):
         return found.tolist()
 
 
-def is_version_5(data: bytes) -> bool:
-    return data[124:HEADER_BYTES] in (b"\0\1IM", b"\1\0MI")
-
-
-def is_version_4(data: bytes) -> bool:
-    """This version has no mark. It begins with a type code, a size, a flag and a name's length."""
+def contents(data: bytes) -> Contents | None:
+    """Return the numeric arrays by name, or None if this is no MATLAB file."""
+    if data.startswith((HDF5_SIGNATURE, b"MATLAB 7.3")) or data.startswith(HDF5_SIGNATURE, 512):
+        return _version_7_3(data)
+    if data[124:HEADER_BYTES] in (b"\0\1IM", b"\1\0MI"):
+        return _version_5(data)
+    # Version 4 has no mark. It begins with a type code, a size, a flag and a name's length.
     headers = (struct.unpack(order + "5I", data[:20].ljust(20)) for order in "<>")
-    return any(code < 1053 and flag < 2 and 1 < name < 65 for code, _, _, flag, name in headers)
+    if any(code < 1053 and flag < 2 and 1 < name < 65 for code, _, _, flag, name in headers):
+        return _version_4(data)
+    return None
 
 
-def version_4(data: bytes) -> Contents:
+def _version_4(data: bytes) -> Contents:
     from scipy.io import loadmat
 
     with library_errors("MATLAB file"):
@@ -72,7 +81,7 @@ def version_4(data: bytes) -> Contents:
     return {name: LazyArray(array.copy, array.shape) for name, array in variables.items()}
 
 
-def version_5(data: bytes) -> Contents:
+def _version_5(data: bytes) -> Contents:
     order = "<" if data[126:HEADER_BYTES] == b"IM" else ">"
     found: Contents = {}
     unpacked = 0
@@ -155,19 +164,7 @@ def _array(flags: int, shape: tuple[int, ...], parts: list[MatlabElement]) -> Ar
     return found.reshape(shape, order="F") if len(found) else found
 
 
-if TYPE_CHECKING:
-    import h5py
-
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-HDF5_NUMERIC = (b"double", b"single", b"logical", b"int", b"uint")
-HDF5_KIND = "MATLAB v7.3 (HDF5) file"
-
-
-def is_version_7_3(data: bytes) -> bool:
-    return data.startswith((HDF5_SIGNATURE, b"MATLAB 7.3")) or data.startswith(HDF5_SIGNATURE, 512)
-
-
-def version_7_3(data: bytes) -> Contents:
+def _version_7_3(data: bytes) -> Contents:
     import h5py
 
     found: Contents = {}
@@ -187,6 +184,8 @@ def version_7_3(data: bytes) -> Contents:
 
     with library_errors(HDF5_KIND):
         h5py.File(io.BytesIO(data), "r").visititems(visit)
+    if not found and not data.startswith(b"MATLAB"):
+        raise InputError("it is an HDF5 file, but not MATLAB's. Save its arrays with numpy.savez.")
     return found
 
 

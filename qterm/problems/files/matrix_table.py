@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from qterm.errors import InputError
 from qterm.problems.files import text
-from qterm.problems.files.contents import Hints
-from qterm.problems.files.text import CellLine, TextLine
+from qterm.problems.files.data_file import Hints
+from qterm.problems.files.text import CellLine, TextLine, counts_from
 from qterm.support.limits import by
 from qterm.support.progress import log
 
@@ -129,13 +129,13 @@ def _is_numbered_both_ways(rows: list[CellLine]) -> bool:
     if len(top) == len(rows[-1][1]) - 1:
         if all(map(_is_word, column)):
             return _are_labels(top)
-        return len(column) > 1 and _are_labels(column) and (top == column or _counts(top, 0))
+        return len(column) > 1 and _are_labels(column) and (top == column or counts_from(top, 0))
     corner, names = top[0], top[1:]
     if len(top) != len(rows[-1][1]) or not _are_labels(names):
         return False
     if corner:
         return not text.is_number(corner) and corner[0] != "#" and _are_labels(column)
-    return _counts(names, 0) or _are_labels(column) or all(map(_is_word, column))
+    return counts_from(names, 0) or _are_labels(column) or all(map(_is_word, column))
 
 
 def _has_row_labels(heading: list[str], rows: list[CellLine], hints: Hints) -> bool:
@@ -166,13 +166,13 @@ def _without_numbered_heading(rows: list[CellLine], hints: Hints) -> list[CellLi
     columns = list(zip(*(cells for _, cells in body), strict=True))
     # pandas writes all of a column with decimals or none of it, and it alone writes 2 as 2.0.
     regular = all(len({cell.lstrip("-").isdecimal() for cell in cells}) == 1 for cells in columns)
-    likely = regular and (_counts(top, 0) or any(cell.endswith(".0") for cell in columns[0]))
+    likely = regular and (counts_from(top, 0) or any(cell.endswith(".0") for cell in columns[0]))
     if length is None:
-        numbered = len(top) > 1 and (_counts(top, 0) or _counts(top, 1) or _is_symmetric(body, 0))
+        numbered = len(top) > 1 and (counts_from(top, 0, 1) or _is_symmetric(body, 0))
         if len(body) == len(top) and (likely or numbered):
             return body
         # Nothing says how many eigenvalues there are, and some programs write their count first.
-        likely = (likely and _counts(top, 0)) or top in (["0"], [str(len(body))])
+        likely = (likely and counts_from(top, 0)) or top in (["0"], [str(len(body))])
     elif likely and len(rows) != length and (len(body) == length or len(top) == length > len(body)):
         if len(top) == 1:
             _warn(
@@ -216,10 +216,6 @@ def _are_labels(cells: list[str]) -> bool:
 
 def _rise(labels: list[str]) -> bool:
     return all(a < b for a, b in itertools.pairwise(map(int, labels)))
-
-
-def _counts(cells: list[str], first: int) -> bool:
-    return cells == [str(first + i) for i in range(len(cells))]
 
 
 def _is_symmetric(rows: list[CellLine], skipped_columns: int) -> bool:

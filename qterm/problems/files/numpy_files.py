@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from qterm.errors import InputError
-from qterm.problems.files.contents import Array, Contents, LazyArray, library_errors
+from qterm.problems.files.data_file import Array, Contents, LazyArray, library_errors
 from qterm.support.limits import check_shape
 
 MAGIC = b"\x93NUMPY"
@@ -21,6 +21,10 @@ def npy(data: bytes) -> LazyArray:
         else:
             shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
     return LazyArray(partial(_read, data, shape, dtype), shape)
+
+
+def is_npz(members: dict[str, bytes]) -> bool:
+    return all(name and data.startswith(MAGIC) for name, data in members.items())
 
 
 def npz(members: dict[str, bytes]) -> Contents:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qterm.errors import InputError
-from qterm.problems.files.contents import complex_error
+from qterm.problems.files.data_file import complex_error
 from qterm.support.limits import naming
 
 TextLine = tuple[int, str]  # a line's number and its text
@@ -24,7 +24,10 @@ MARKS = (
 )
 WHITESPACE = " "
 # A spreadsheet's error, such as #N/A or a cell of ####, begins no comment.
-_HASH = r"#(?!(?:DIV/0|VALUE|REF|NAME|NUM|NULL|N/A)\b|#{2,}[,;\t]\s*[-+.\d])"
+_ERROR = (
+    r"(?:[¡¿]?[^\W\d_a-z]{2}[^\sa-z,;|]*[!?]|NV|\w/\w)(?=$|[\",;|\t]| +[-+.\d])"  # any language
+)
+_HASH = rf"#(?!(?:DIV/0|VALUE|REF|NAME|NUM|NULL|N/A)\b|{_ERROR}|#{{2,}}[,;\t]\s*[-+.\d])"
 _COMMENT = re.compile(  # a bare % after a number is a percentage
     rf"""^\s*["']?(?:[%!]|{_HASH}|//|```).*|[ \t](?:%(?=.*[A-Za-z])|!|{_HASH}|//).*"""
 )
@@ -82,10 +85,15 @@ def lines_of(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
 def content_lines(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
     """As `lines_of`, without comments, blank lines and a spreadsheet's empty rows."""
     for number, text, end in lines_of(data, offset):
-        if _MAY_HOLD_COMMENT.search(text):
-            text = _COMMENT.sub("", text)
-        if text.strip(_FILLER).strip():
-            yield number, text, end
+        if content := content_of(text):
+            yield number, content, end
+
+
+def content_of(line: str) -> str:
+    """Return a line without its comment, or nothing if it is blank or a spreadsheet's empty row."""
+    if _MAY_HOLD_COMMENT.search(line):
+        line = _COMMENT.sub("", line)
+    return line if line.strip(_FILLER).strip() else ""
 
 
 def declared_separator(lines: list[TextLine]) -> str | None:
@@ -126,6 +134,15 @@ def separator_of(lines: list[TextLine], decimal: str | None) -> str:
     return WHITESPACE if decimal == "comma" or (0 in commas and not labelled) else ","
 
 
+def trimmed(cell: str) -> str:
+    return cell.strip().strip("\"'\u200b\ufeff").strip()
+
+
+def counts_from(cells: list[str], *starts: int) -> bool:
+    """Return whether the cells count up in ones, from one of these starts."""
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in starts)
+
+
 def split(lines: list[TextLine], separator: str) -> list[CellLine]:
     """The cells of each line, trimmed, and without the empty ones at the end."""
     rows = []
@@ -138,7 +155,7 @@ def split(lines: list[TextLine], separator: str) -> list[CellLine]:
                 cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
             except csv.Error as error:
                 raise InputError(f"line {number} cannot be split into cells ({error}).") from error
-        cells = [cell.strip().strip("\"'\u200b\ufeff").strip() for cell in cells]
+        cells = list(map(trimmed, cells))
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -154,7 +171,7 @@ _NUMBER = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _NON_FINITE = re.compile(r"[-+]?(nan|inf|infinity|1\.#(inf|ind|qnan)\d*)", re.IGNORECASE)
-_MISSING = re.compile(r"n/?a|<na>|nan|null|none|missing|#[a-z/0]+[!?]?|[-–—?.]?", re.I)
+_MISSING = re.compile(r"n/?a|<na>|nan|null|none|missing|#[¡¿]?[^\W\d][\w/]*[!?]?|[-–—?.]?", re.I)
 _COMPLEX = re.compile(r"\(?[-+\d.e ]*\d ?[ij]\)?", re.IGNORECASE)
 _MANTISSA = {
     mark: re.compile(

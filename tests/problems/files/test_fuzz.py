@@ -10,7 +10,7 @@ from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems.files import data_table
-from qterm.problems.files.data_file import DataFile
+from qterm.problems.files.data_file import Columns, DataFile
 from qterm.problems.files.market import count_clean_lines
 
 ROUNDS = 600
@@ -107,7 +107,7 @@ def test_the_fast_and_the_careful_parser_agree(seed):
 def test_data_for_a_regression_is_sound_or_refused(seed):
     accepted = 0
     for data in mutations(seed):
-        if samples := outcome(DataFile("data", data).samples):
+        if samples := outcome(DataFile("data", data).samples, Columns()):
             features = sparse.csr_array(samples.features)
             features.check_format(full_check=True)
             assert np.isfinite(features.data).all(), data
@@ -117,13 +117,13 @@ def test_data_for_a_regression_is_sound_or_refused(seed):
 
 
 @pytest.mark.parametrize("separator", [",", "\t", " "])
-def test_pandas_and_the_careful_parser_agree_on_a_table(separator):
+def test_the_quick_and_the_careful_parser_agree_on_a_table(separator):
     accepted = 0
     for data in mutations("a,b,y\n1.5,-2,0\n3,4e1,1\n0.25,7,1\n".replace(",", separator), 400):
-        if fast := outcome(DataFile("data", data).samples):
+        if fast := outcome(DataFile("data", data).samples, Columns()):
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(data_table, "_by_pandas", lambda *arguments: None)
-                careful = outcome(DataFile("data", data).samples)
+                patch.setattr(data_table, "_read_at_once", lambda *arguments: None)
+                careful = outcome(DataFile("data", data).samples, Columns())
             if careful:
                 assert np.array_equal(fast.features, careful.features), data
                 assert np.array_equal(fast.targets, careful.targets), data

@@ -6,11 +6,12 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from problems.samples import encoded, tar, zipped
+from problems.samples import encoded, mat, mat73, saved, tar, zipped
+from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from qterm.errors import InputError
-from qterm.problems.files.data_file import DataFile
+from qterm.problems.files.data_file import Columns, DataFile
 
 X, Y = np.array([[1234.5, 0, -2], [0.25, 1, 0], [0, 7, 1e-3]]), np.array([1.5, -1, 3])
 FRAME = pd.DataFrame(X, columns=["größe m", "b", "c %"]).assign(y=Y)
@@ -19,7 +20,7 @@ LIBSVM = "1.5 1:1234.5 3:-2\n-1 1:.25 2:1\n+3 2:7 3:1e-3\n"
 
 
 def read(content, **options):
-    samples = DataFile("data", encoded(content)).samples(**options)
+    samples = DataFile("data", encoded(content)).samples(Columns(**options))
     features = samples.features
     return features if isinstance(features, np.ndarray) else features.toarray(), samples.targets
 
@@ -170,3 +171,120 @@ def test_the_size_limit_holds(line, monkeypatch):
     monkeypatch.setenv("QTERM_MAX_GB", "1e-4")
     with pytest.raises(InputError, match="over the limit"):
         read(line * 2000)
+
+
+@pytest.mark.parametrize("sep", ",;\t ")
+@pytest.mark.parametrize("cell", ["#NV", "#VALEUR!", "#ЗНАЧ!", "#¡REF!", "#12", "%5", "!x"])
+@pytest.mark.parametrize("row", [0, 2, 4])
+def test_a_damaged_sample_is_no_comment(sep, cell, row):
+    rows = [[cell if i == row else str(i * i + 2), str(i % 3), "1.5"] for i in range(5)]
+    with pytest.raises(InputError, match=f"line {row + 2}, column 'a'"):
+        read("\n".join(map(sep.join, [["a", "b", "y"], *rows])))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [["#metoo", "b", "c"], ["a", "% share", "!"], ["#1", "#2", "#3"], ["Apt #4", "b", "c"]],
+)
+def test_a_rows_label_may_hold_a_comments_sign(labels):
+    assert_right(FRAME.set_axis(labels).to_csv())
+    assert_right(FRAME.set_axis(labels).to_csv(sep="\t", header=False), drop="1")
+
+
+@pytest.mark.parametrize("sep", ", ")
+def test_prose_between_samples_is_a_comment(sep):
+    lines = FRAME.to_csv(sep=sep, index=False, header=list("abcy")).splitlines()
+    notes = ["# the batch 2", "% by Ann, Bo, Cy, Di", "# a,b,c,y", "! end,,,"]
+    assert_right("".join(f"{a} # note\n{b}\n" for a, b in zip(lines, notes, strict=True)))
+
+
+def test_a_quoted_label_may_hold_a_comments_sign():
+    assert read('a,y\n1,"class #1"\n2,"class #2"\n')[1].tolist() == ["class #1", "class #2"]
+
+
+def test_a_libsvm_sample_in_a_comment_is_named(caplog):
+    assert_right(LIBSVM + "%1 2:5\n")
+    assert "Line 4" in caplog.text
+
+
+@pytest.mark.parametrize("sep", ", ")
+@pytest.mark.parametrize("mark", ["# ", "#", "% ", "!"])
+@pytest.mark.parametrize("header", [None, True])
+def test_the_sample_below_commented_names_is_kept(sep, mark, header):
+    names = sep.join("yabc") + "\nin metres"
+    file = saved(np.savetxt, np.c_[Y, X], "%g", sep, header=names, comments=mark)
+    assert_right(file, header=header, target="y")
+
+
+def test_numbers_below_a_comment_never_become_the_header_in_silence(caplog):
+    with pytest.raises(InputError, match="line 2 holds numbers"):
+        read("# width (m) price\n1.5 2\n3 4\n", header=True)
+    assert read("# by year\n2019,2020\n3,4\n", header=True)[1].tolist() == [4]
+    assert "Line 2 is taken for the header" in caplog.text
+
+
+@pytest.mark.parametrize("labels", ["+ - +", "- - +", "none some none", "NA NA EU"])
+def test_one_of_two_classes_may_look_like_a_missing_value(labels, caplog):
+    file = "".join(f"{i}.5,{label}\n" for i, label in enumerate(labels.split()))
+    assert read(file)[1].tolist() == labels.split()
+    assert ("taken for a class" in caplog.text) == ("+" not in labels)
+
+
+@pytest.mark.parametrize("sep", ",;")
+@pytest.mark.parametrize("drop", ["customer,town,notes", "Customer, 3, 7"])
+def test_dropped_columns_may_hold_anything(sep, drop):
+    frame = FRAME.assign(notes=[None, "late", None])
+    frame.insert(0, "customer", [1007, 1003, 1009])
+    frame.insert(2, "town", ["Bonn, DE", None, "#1"])
+    assert_right(frame.to_csv(sep=sep, index=False), drop=drop)
+
+
+ARFF = "% 1,2,3,4\n@relation r\n@ATTRIBUTE 'crop yield' REAL\n"
+ARFF += "".join(f"@attribute {name} numeric\n" for name in "abc")
+ARFF += "\n@data\n1.5,1234.5,0,-2\n% 9,9,9,9\n-1, 0.25, 1, 0\n3,0,7,1e-3\n"
+
+
+@pytest.mark.parametrize(
+    ("file", "options"),
+    [
+        (ARFF, {"target": "crop yield"}),
+        (mat({"X": X, "y": Y, "n": 3}), {}),
+        (mat({"data": {"A": sparse.csc_array(X), "b": Y[:, None]}}), {}),
+        (mat({"X": X, "price": Y, "weight": Y + 1}), {"target": "price"}),
+        (mat73({"X": X, "Y": Y[:, None]}), {}),
+        (saved(np.savez, X=np.c_[Y, X], y=Y), {"drop": "1"}),
+        (saved(np.save, np.c_[X, Y]), {}),
+        (gzip.compress(saved(np.save, np.c_[Y, X, Y])), {"target": "1", "drop": "5"}),
+        ("1.5 1:1234.5 3:-2 4:9\n-1 1:.25 2:1\n+3 2:7 3:1e-3\n", {"drop": "4"}),
+    ],
+    ids=range(9),
+)
+def test_arff_matlab_and_numpy_files_are_read(file, options):
+    assert_right(file, **options)
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "message"),
+    [
+        (ARFF + "1,?,3,4\n", {}, "line 13, column 'a': the value is missing"),
+        (ARFF.partition("@data")[0] + "@data\n{0 1, 2 5}\n", {}, "ARFF file is sparse"),
+        (mat({"X": X}), {"target": "y"}, "no column 'y'"),
+        (mat({"train": X, "test": X, "y": Y}), {}, r"which array is X.*test \(3 × 3\)"),
+        (mat({"X": X, "y": Y}), {"target": "z"}, "which array is y"),
+        (mat({"X": X[:2], "y": Y}), {}, "X is 2 × 3 and y is 1 × 3"),
+        (saved(np.savez, X=X * [[1], [np.nan], [1]], y=Y), {}, "row 2 has NaN"),
+        (saved(np.savez, X=X, y=Y), {"header": True}, "are for text"),
+        (CSV, {"drop": "z"}, "no column 'z'. problem.drop"),
+        (CSV, {"drop": "y", "target": "4"}, "leaves out the target"),
+        (CSV, {"drop": "1,2,3"}, "no features"),
+    ],
+    ids=range(11),
+)
+def test_a_refusal_gives_the_true_reason(file, options, message):
+    with pytest.raises(InputError, match=message):
+        read(file, **options)
+
+
+def test_a_spreadsheets_error_among_eigenvalues_is_no_comment():
+    with pytest.raises(InputError, match="line 2"):
+        DataFile("values", b"1.5\n#NV\n3\n").matrix(eigenvalues=True)
