@@ -1,6 +1,7 @@
 """The interface of a method: a whole iteration, or a call of an outside solver."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from typing import ClassVar, Literal, Protocol, TypeAlias, dataclass_transform
 
@@ -8,9 +9,11 @@ import numpy as np
 
 from qterm.errors import InputError
 from qterm.support.arrays import Vector
-from qterm.support.parameters import Parametrised, snake_case
+from qterm.support.parameters import Parametrised, kinds_of, snake_case
 
 Iterates: TypeAlias = Iterator[Vector | tuple[Vector, float]]
+
+_OVER_L = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*/\s*L\s*")
 
 
 class Unsuited(InputError):
@@ -20,9 +23,9 @@ class Unsuited(InputError):
 class Oracle(Protocol):
     """What a `Method` may ask about its problem, which is to minimise f + h.
 
-    f is smooth. h is the problem's term, or the indicator of its bounds, or zero. Evaluations of f
-    and its derivatives are counted, but asking again at the last point is free. A method may keep
-    or overwrite any array that it passes or gets.
+    f is smooth. h is the problem's term, or the indicator of its bounds, or zero. Every call is
+    counted, but it is free to ask again for what was given at the last point or at the present
+    iterate. A method may keep or overwrite any array that it passes or gets.
 
     Attributes:
         lower, upper: The bounds on each variable, infinite where there are none. Read-only.
@@ -50,25 +53,31 @@ class Oracle(Protocol):
     def rng(self) -> np.random.Generator: ...
 
     def knows(self, constant: Literal["L", "mu", "minimum"]) -> bool:
-        """Whether the problem has this constant."""
+        """Tell whether the problem has this constant."""
 
     def value(self, x: Vector) -> float:
-        """f(x)."""
+        """Return f(x)."""
 
     def gradient(self, x: Vector) -> Vector:
-        """The gradient of f at x."""
+        """Return the gradient of f at x."""
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
-        """Both, for one evaluation. Where f is not finite, the gradient may be NaN."""
+        """Return both, for one evaluation. Where f is not finite, the gradient may be NaN."""
 
     def hessp(self, x: Vector, p: Vector) -> Vector:
-        """The Hessian at x times p. Unless the problem gives it, a difference of gradients."""
+        """Return the Hessian at x times p: the problem's own, or a difference of gradients."""
 
     def prox(self, v: Vector, step: float) -> Vector:
-        """The x that minimises step·h(x) + ‖x − v‖²/2: with bounds, the projection on them."""
+        """Return the x that minimises step·h(x) + ‖x − v‖²/2. With bounds, that projects v."""
 
     def term(self, x: Vector) -> float:
-        """h(x), which is infinite outside the bounds or the term's set."""
+        """Return h(x), which is infinite outside the bounds or the term's set."""
+
+    def record(self, **values: float) -> None:
+        """Note numbers by name, which the lab stores as measures. They belong to the next iterate.
+
+        A value stands until it is recorded again. `minimize` keeps none of them.
+        """
 
 
 class Report(Protocol):
@@ -91,7 +100,8 @@ class Method(Parametrised):
     ...             x = oracle.prox(x - self.step * oracle.gradient(x), self.step)
     ...             yield x
 
-    For a solver that owns its loop, write `run` instead.
+    For a solver that owns its loop, write `run` instead. A float parameter may be given as text
+    such as `"1.9/L"`, which becomes a number for each function that the method runs on.
 
     Attributes:
         name: For configs. It is the class's name in snake case unless it is set.
@@ -126,6 +136,12 @@ class Method(Parametrised):
         cls.__annotations__ = inspect.get_annotations(cls) | dict.fromkeys(flags, ClassVar[bool])
         cls._declare(constants=("name", "label", "source"), texts=(), optional=True)
 
+    def __post_init__(self) -> None:
+        if texts := steps_over_L(self):
+            self._check_types(but=texts)  # `check` must wait until they are numbers
+        else:
+            super().__post_init__()
+
     def _called(self, key: str) -> str:
         return f"{self.name}: {key}"
 
@@ -153,3 +169,15 @@ class Method(Parametrised):
                 report(*iterate)
             else:
                 report(iterate)  # type: ignore[arg-type]
+
+
+def over_L(value: object) -> float | None:
+    """Return the number of a text such as "1.9/L", or None for any other value."""
+    found = isinstance(value, str) and _OVER_L.fullmatch(value)
+    return float(found[1]) if found else None
+
+
+def steps_over_L(method: Method) -> dict[str, str]:
+    """Return the float parameters that are given in units of 1/L."""
+    floats = (key for key, kind in kinds_of(type(method)).items() if kind is float)
+    return {key: text for key in floats if over_L(text := getattr(method, key)) is not None}

@@ -1,23 +1,34 @@
 """What qterm's line search asks of a rule, or of a method such as SPG."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from qterm.method.base import Method
 from qterm.method.point import Point, Secant
+
+
+class Interventions(NamedTuple):
+    """What qterm did to the steps of one run."""
+
+    text: str = ""  # in sentences
+    fallbacks: int = 0
+    restarts: int | None = None  # None for a method that takes its steps itself
+    dominate: bool = False  # they were so many that a higher limit is no advice
 
 
 class Stepper:
     """Chooses the stepsizes of one run.
 
     Attributes:
+        rule: The user's object whose state may be recorded, if there is one.
         ceiling: A value that f must beat, whatever the line search allows.
         fallbacks: Steps at which a formula broke down and a safe step stood in.
         unusable: Those at which the rule did not see to that itself.
-        restarts: How often it forgot its past, for whatever reason.
+        restarts: How often it forgot its past, where f did not curve upwards or no step was found.
         backtracks: Steps that the line search shortened.
     """
 
+    rule: object = None
     ceiling = math.inf
     fallbacks = unusable = restarts = backtracks = 0
 
@@ -38,7 +49,7 @@ class Stepper:
         raise NotImplementedError
 
     def backtrack(self, t: float, interpolated: float) -> float:
-        """The next t, given where the parabola through the rejected trial is least, or NaN."""
+        """Return the next t, given the least of the parabola through the trial, or NaN."""
         return min(max(interpolated, t / 10), t / 2) if interpolated >= 0 else t / 4
 
     def restart_after(self, stepsize: float, secant: Secant) -> None:
@@ -48,20 +59,22 @@ class Stepper:
         self.restarts += 1
         self.restart(min(longer, 1e300))
 
-    def account(self) -> str:
-        """What qterm did to the stepsizes, in sentences."""
-        shortened = f"The line search shortened {self.backtracks} of the steps. "
-        restarted = (
-            f"qterm made {self.restarts} restarts from k = 0, where f did not curve upwards or "
-            "no step was found. "
-        )
-        unusable = f"At {self.unusable} iterations the rule gave no positive step. "
-        counts = {shortened: self.backtracks, restarted: self.restarts, unusable: self.unusable}
-        return "".join(text for text, count in counts.items() if count).rstrip()
+    def interventions(self, steps: int) -> Interventions:
+        """Return what qterm did to the stepsizes of a run of so many steps."""
+        dominate = 4 * (self.restarts + self.unusable) > steps > 20
+        sentences = {
+            f"The line search shortened {self.backtracks} of the steps.": self.backtracks,
+            f"qterm made {self.restarts} restarts from k = 0, where f did not curve upwards or no "
+            "step was found.": self.restarts,
+            f"At {self.unusable} iterations the rule gave no positive step.": self.unusable,
+            "So it hardly ran as it is written. As a qterm.Method it would.": dominate,
+        }
+        text = " ".join(sentence for sentence, applies in sentences.items() if applies)
+        return Interventions(text, self.fallbacks, self.restarts, dominate)
 
 
 class LineSearchMethod(Method):
-    """A method that only chooses stepsizes. As for a rule, qterm's line search takes the steps."""
+    """A method that only chooses stepsizes, and leaves the steps to qterm's line search."""
 
     takes_bounds = True
     default_memory: ClassVar[int]  # of GLL

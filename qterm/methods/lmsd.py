@@ -25,7 +25,6 @@ class LMSD(Rule):
     """
 
     source = "Fletcher 2012"
-    _form = "ritz_sweeps"  # on functions, from stored gradients
 
     m: int = 5
     ritz: Vector = state(np.zeros(_LONGEST_MEMORY))  # ascending

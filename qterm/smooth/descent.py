@@ -7,56 +7,85 @@ import numpy as np
 
 from qterm.errors import InputError
 from qterm.method.point import Secant
-from qterm.method.stepper import Stepper
-from qterm.smooth.driver import Driver
-from qterm.smooth.line_search import LineSearch, TrialPoint
+from qterm.method.stepper import Interventions, Stepper
+from qterm.rule.requests import requests_of
+from qterm.smooth.ledger import GRADIENT, VALUE
+from qterm.smooth.line_search import LineSearch, NoSearch, TrialPoint
+from qterm.smooth.monitor import Monitor
 from qterm.smooth.passes import passes
 
 _LEAST_FRACTION = 1e-60  # SPG's longest step, 1e30, must be able to shrink to its shortest
-_MOST_FAILED_SEARCHES = 3  # with no progress in between
+_MOST_FAILURES = 3  # of searches, with no progress in between
 
 
 class Descent:
-    """A stepper with its line search, and what they need near rounding level and non-finite f."""
+    """A stepper with its line search, and what they need near rounding level and non-finite f.
+
+    A ledger is charged as a `Method` with the same steps would be: for the values that the line
+    search reads, and for an iterate's gradient once a step is taken from it.
+    """
 
     def __init__(
-        self, driver: Driver, stepper: Stepper, line_search: LineSearch, first_step: float | None
+        self, monitor: Monitor, stepper: Stepper, line_search: LineSearch, first_step: float | None
     ) -> None:
-        self._driver, self._stepper, self._line_search = driver, stepper, line_search
+        self._monitor, self._stepper, self._line_search = monitor, stepper, line_search
         self._first_step, self._move = first_step, passes().move
         self._alpha = self._t = 1.0  # the stepsize of the last trial, and the fraction tried
         self._failed_searches = self._failed_at = 0
+        self._reads_f = not isinstance(line_search, NoSearch)
 
     def run(self) -> NoReturn:
-        """Take steps until the driver ends the run."""
-        driver, stepper, objective = self._driver, self._stepper, self._driver.objective
-        stepper.begin(driver.point, self._first_step)
+        """Take steps until the monitor ends the run."""
+        monitor, stepper, ledger = self._monitor, self._stepper, self._monitor.ledger
+        if ledger and self._reads_f:
+            ledger.ask(monitor.point.key, VALUE)
+        if ledger:
+            ledger.resume()
+        monitor.start()
+        self._resume()
+        stepper.begin(monitor.point, self._first_step)
         reference = self._reference()
         while True:
-            if secant := self._search(stepper.stepsize(driver.point), reference):
+            if secant := self._search(stepper.stepsize(monitor.point), reference):
                 stepper.record(self._alpha, self._t, secant)
                 stepper.backtracks += self._t < 1
-                objective.pause()
-                driver.accept(secant, self._t * self._alpha)
-                objective.resume()
+                if ledger:
+                    self._record_state(ledger.recording)
+                monitor.accept(secant, self._t * self._alpha)
+                self._resume()
                 reference = self._reference()
             else:
                 self._recover()
 
+    def interventions(self) -> Interventions:
+        return self._stepper.interventions(len(self._monitor.stepsizes))
+
+    def _resume(self) -> None:
+        if ledger := self._monitor.ledger:
+            ledger.resume()
+            ledger.ask(self._monitor.point.key, GRADIENT)
+
+    def _record_state(self, recording: dict[str, float]) -> None:
+        for owner in filter(None, (self._stepper.rule, self._line_search)):
+            for name in requests_of(type(owner)).recorded:
+                recording[name] = float(getattr(owner, name))
+
     def _reference(self) -> float:
-        reference = self._line_search.reference(self._driver.progress.function_values)
+        reference = self._line_search.reference(self._monitor.values)
         if reference is None or math.isnan(reference):
             name = type(self._line_search).__name__
             raise InputError(f"{name}.reference must return a number, not {reference}.")
         return float(reference)
 
     def _search(self, alpha: float, reference: float) -> Secant | None:
-        """Fill the driver's trial with the next iterate, and return the step to it, if any."""
-        driver, objective = self._driver, self._driver.objective
-        box, point, trial = objective.box, driver.point, driver.trial
+        """Fill the monitor's trial with the next iterate, and return the step to it, if any."""
+        monitor, objective = self._monitor, self._monitor.objective
+        box, ledger, point, trial = objective.box, monitor.ledger, monitor.point, monitor.trial
         reference = max(min(reference, self._stepper.ceiling), point.f)
-        decrease, noise = self._line_search.decrease, driver.diagnosis.noise(point.f)
-        t, driver.diagnosis.non_finite = 1.0, None
+        decrease, noise = self._line_search.decrease, monitor.noise(point.f)
+        t, monitor.non_finite = 1.0, None
+        if ledger:
+            ledger.prox_calls += len(box.lower) > 0
         while t > _LEAST_FRACTION:
             self._alpha, self._t = alpha, t
             x = np.empty(len(point.x))
@@ -68,18 +97,22 @@ class Descent:
                 continue
             if trial.key == point.key:
                 break
+            if ledger and (self._reads_f or t < 1):
+                ledger.ask(trial.key, VALUE)
             f = trial.f = objective.value(x, trial.key)
             del x
             rise, excess = f - point.f, f - (reference + decrease * t * slope)
             if not math.isfinite(f):
-                driver.diagnosis.non_finite, rise = f, math.inf if f > 0 else math.nan
+                monitor.non_finite, rise = f, math.inf if f > 0 else math.nan
             elif excess <= noise or rise == 0:
                 if not objective.can_differentiate(trial.key):
                     t *= 0.9  # a point met before, so take a new one close by
                     continue
+                if ledger and excess > 0:  # the slopes must decide
+                    ledger.ask(trial.key, GRADIENT)
                 secant = objective.differentiate(trial, point)
                 if secant is None:
-                    driver.diagnosis.non_finite = rise = math.nan
+                    monitor.non_finite = rise = math.nan
                 elif t < 1 and -t * slope <= noise and abs(secant.sy) < -0.01 * secant.gs:
                     break  # so short that neither f nor its slope changed: passing means nothing
                 else:
@@ -102,15 +135,19 @@ class Descent:
 
     def _recover(self) -> None:
         """Find out why no step was acceptable, and start afresh if there is hope."""
-        driver = self._driver
-        if driver.progress.advanced_at > self._failed_at:
+        monitor = self._monitor
+        if monitor.ledger:
+            monitor.ledger.pause()
+        if monitor.has_gained(self._failed_at, monitor.noise(monitor.point.f)):
             self._failed_searches = 0
         self._failed_searches += 1
-        self._failed_at = len(driver.progress.stepsizes)
-        if self._t < 1 and not driver.diagnosis.sharpen_differences():
-            driver.diagnosis.examine_downhill(driver.point)
-        if self._failed_searches == _MOST_FAILED_SEARCHES:
-            raise driver.diagnosis.no_progress()
-        driver.test()
+        self._failed_at, is_last = len(monitor.stepsizes), self._failed_searches == _MOST_FAILURES
+        may_examine = is_last or not monitor.stopping.is_budget
+        if self._t < 1 and not monitor.sharpen_differences() and may_examine:
+            monitor.examine_downhill(monitor.point)
+        if is_last:
+            raise monitor.no_progress()
+        monitor.test()
+        self._resume()
         self._stepper.restarts += 1
-        self._stepper.begin(driver.point)
+        self._stepper.begin(monitor.point)

@@ -1,152 +1,153 @@
 """Finds what hinders a run: noise, low precision, coarse differences or a wrong gradient."""
 
+import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from qterm.method.point import Point
 from qterm.result import Status
-from qterm.smooth.differences import Differences
-from qterm.smooth.gradient_check import coarse, examine
 from qterm.smooth.objective import Objective
-from qterm.smooth.progress import KINK, Progress
-from qterm.smooth.stopping import Ended, Stopping
+from qterm.smooth.stopping import RunEnded
 from qterm.support.arrays import Vector
-from qterm.terms import L1
+from qterm.support.rounding import EPSILON, NOISE_MARGIN
 
-_ROUNDINGS = 500  # f is taken to err by this many of its last place, until it is seen to err more
+_RUNGS = 24  # each a quarter of the last, from a hundredth of x's size down to its rounding
+_FINEST_RUNGS = 10
 
 
-class Diagnosis:
-    """What has been learnt of f's flaws in one run, and the endings that name them.
+class Finding(NamedTuple):
+    """What f does along one line.
 
     Attributes:
-        non_finite: The last value that spoilt a trial from the present iterate, or None.
-        flaw: A sentence on f's noise or low precision, once that has been seen.
-        corrections: How often better differences changed an iterate's gradient by much.
-        has_outside_prox: Whether the term is not qterm's own, so that its prox may be inexact.
+        slopes: By f and by the gradient, for each unit of Σ|Δx|, if they disagree.
+        noise: By how much f errs.
+        flaw: A sentence on it, if that is far more than double precision explains.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        tester: Objective,
-        stopping: Stopping,
-        progress: Progress,
-        f_size: float,
-    ) -> None:
-        self._objective, self._tester, self._stopping = objective, tester, stopping
-        self._progress, self._f_size = progress, f_size
-        self._first_gradient = progress.last.largest
-        self._measured_noise, self.flaw, self.corrections = 0.0, "", 0
-        self.non_finite: float | None = None
-        self.has_outside_prox = not (tester.term is None or isinstance(tester.term, L1))
+    slopes: tuple[float, float] | None
+    noise: float
+    flaw: str
 
-    def noise(self, f: float) -> float:
-        """The change in a value of this size that means nothing."""
-        epsilon = _ROUNDINGS * self._tester.epsilon
-        rounding = (epsilon if epsilon < 1e-6 else 1e-6) * abs(f)  # `min` and `max` are slow
-        return self._measured_noise if rounding < self._measured_noise else rounding
 
-    def is_steep(self) -> bool:
-        return self._progress.best.largest > KINK * self._first_gradient
+class _Rung(NamedTuple):
+    """A displacement's length Σ|Δx|, the change in f, and the one that the gradient predicts."""
 
-    def sharpen_differences(self) -> bool:
-        """Go over to extrapolated differences, if that is still to do."""
-        tester, own = self._tester, self._objective.differences
-        if not (own and tester.differences) or own.accuracy is not None:
-            return False
-        own.accuracy = tester.differences.accuracy = self._progress.target / 10
-        self._differentiate_again(tester.differences)
-        return True
+    length: float
+    rise: float
+    predicted: float
 
-    def _differentiate_again(self, differences: Differences) -> None:
-        tester, point = self._tester, self._progress.last
-        g = differences.gradient(point.x, point.f, tester.epsilon)
-        tester.njev += 1
-        if np.isfinite(g).all():
-            self.corrections += bool(np.abs(g - point.g).max() > point.largest / 10)
-            tester.set_gradient(point, point, g)
-            self._progress.revise(point)
 
-    def examine_downhill(self, point: Point) -> None:
-        """Where no step was found, see whether the gradient is to blame."""
-        g = self._tester.projected_gradient(point.x, point.g)
-        self.examine(point, -g, 0.0)
-        counts = np.abs(g) > 1e-3 * point.largest
-        if self.is_steep() and counts.sum() > 1 and not (self.flaw or self._tester.differences):
-            # Along −g a large entry hides a wrong small one. Here each adds the same to the slope.
-            self.examine(point, np.divide(-point.largest, g, np.zeros(len(g)), where=counts), 0.0)
+def examine(objective: Objective, point: Point, direction: Vector, f_size: float) -> Finding:
+    """Compare f with its gradient at ever shorter distances. `f_size` is |f|'s typical size."""
+    rungs = _ladder(objective, point, direction)
+    slopes = None
+    for i in range(len(rungs) - 3):
+        run = rungs[i : i + 4]
+        by_f = [rung.rise / rung.length for rung in run]
+        by_gradient = run[-1].predicted / run[-1].length
+        errors = [abs(slope - by_gradient) for slope in by_f]
+        if max(errors[-2:]) <= 0.1 * abs(by_gradient):
+            slopes = None
+            break
+        if all(8 * later < earlier * 3 for earlier, later in itertools.pairwise(errors)):
+            slopes = None  # the error falls with the distance, so a longer run showed only a bend
+        # An f that does not move at all may be the difference of far larger numbers.
+        flat_but_steep = not any(by_f) and abs(run[-1].predicted) > 1e-6 * max(f_size, abs(point.f))
+        clear = abs(run[-1].rise) > objective.rounding(point.f) or flat_but_steep
+        if clear and max(by_f) - min(by_f) < 0.1 * errors[-1]:
+            slopes = by_f[-1], by_gradient
+    errors = [abs(rung.rise - rung.predicted) for rung in rungs[-_FINEST_RUNGS:]]
+    least_change = min((abs(rung.rise) for rung in rungs if rung.rise), default=0.0)
+    flaw = _flaw(rungs, point, least_change, f_size)
+    return Finding(slopes=slopes, noise=4 * max([least_change, *errors]), flaw=flaw)
 
-    def examine(self, point: Point, direction: Vector, harmless: float) -> None:
-        """End the run if the gradient errs by more than is harmless. Else learn f's noise."""
-        if not direction.any():
-            return
-        slopes, noise, flaw = examine(self._tester, point, direction, self._f_size)
-        self.flaw = flaw or self.flaw
-        own, differences = self._objective.differences, self._tester.differences
-        if flaw and own and differences and noise > 10 * differences.jump:
-            for each in (own, differences):
-                each.allow_for(noise / 4, point.f)
-            self._differentiate_again(differences)
-        if slopes is None:
-            self._measured_noise = noise
-        elif abs(slopes[0] - slopes[1]) > harmless and not self._tester.differences:
-            raise Ended(
-                Status.BAD_GRADIENT,
-                f"The gradient disagrees with f: along one line f has the slope {slopes[0]:.3g}, "
-                f"where the gradient gives {slopes[1]:.3g}. Check jac, as with "
-                "scipy.optimize.check_grad, or leave it out. If it is right, f is not smooth, or "
-                "one of them is noisy, rounded or computed in float32.",
-            )
 
-    def flaw_seen(self) -> str:
-        tester = self._tester
-        rounding = max(1e-3, 100 * tester.epsilon) * abs(self._progress.last.f) + 1e-5
-        if tester.coarse_type and self._measured_noise < rounding:
-            return f"fun computes in {tester.coarse_type}, which has few digits."
-        jump = tester.differences.jump if tester.differences else 0.0
-        return self.flaw or (coarse(jump) if jump else "")
+def _steps_of(jump: float) -> str:
+    return f"f changes only in steps of about {jump:.1g}, as in float32 or with few printed digits."
 
-    def unbounded(self) -> Ended:
-        best = self._progress.best
-        return Ended(
-            Status.UNBOUNDED,
-            f"f seems unbounded below: it fell to {best.f + best.h:.3g}. Check its sign, or add "
-            "bounds.",
+
+def _flaw(rungs: list[_Rung], point: Point, least_change: float, f_size: float) -> str:
+    """Describe f's noise or steps, if they are far more than double precision explains."""
+    rounding = EPSILON * max(abs(point.f), min(f_size, 1.0))
+    # Between the nearest points a smooth f hardly changes, and nor does one with a kink or a jump.
+    jitter = sorted(abs(a.rise - b.rise) for a, b in itertools.pairwise(rungs[-5:]))
+    if len(jitter) == 4 and jitter[1] > 2 * NOISE_MARGIN * (rounding + abs(rungs[-1].predicted)):
+        return f"f is noisy or random: it varies by about {jitter[2]:.1g} at nearly the same x."
+    level = max((rung.length for rung in rungs if not rung.rise), default=0.0)
+    is_coarse = level > 1e-11 * point.scale() and least_change > 1e-11 * abs(point.f)
+    return _steps_of(least_change) if is_coarse else ""
+
+
+def _ladder(objective: Objective, point: Point, direction: Vector) -> list[_Rung]:
+    """Evaluate f ever nearer to the point, along one line."""
+    rungs: list[_Rung] = []
+    step = direction / np.abs(direction).max() * (point.scale() / 100)
+    for _ in range(_RUNGS):
+        x = objective.box.project(point.x + step)
+        moved = x - point.x
+        length, predicted = float(np.abs(moved).sum()), float(point.g @ moved)
+        step /= 4
+        if length == 0:
+            break
+        if rungs and length > rungs[-1].length / 2:
+            continue  # held back by a bound or by rounding
+        if math.isfinite(rise := objective.at(x) - point.f):
+            rungs.append(_Rung(length=length, rise=rise, predicted=predicted))
+    return rungs
+
+
+def flaw_of(objective: Objective, f: float, noise: float, examined: str) -> str:
+    """Describe f's flaw, from its type, an examination's finding or its finite differences."""
+    if objective.coarse_type and noise < max(1e-3, 100 * objective.epsilon) * abs(f) + 1e-5:
+        return f"fun computes in {objective.coarse_type}, which has few digits."
+    jump = objective.differences.jump if objective.differences else 0.0
+    return examined or (_steps_of(jump) if jump else "")
+
+
+def cause_of_stall(
+    objective: Objective, point: Point, is_walled: bool, flaw: str, is_steep: bool
+) -> str:
+    """Say why no step helps, and what to do. `is_walled` means that a trial was not finite."""
+    if point.largest == 0:
+        return "The gradient vanishes, at another point than the one sought. Try another start."
+    if is_walled:
+        return "f or its gradient is not finite just beyond x. Give its domain as bounds."
+    if flaw:
+        remedy = "Pass jac, raise" if objective.differences else "Raise"
+        return f"{flaw} {remedy} the tolerance, or compute f more exactly."
+    if objective.has_outside_prox:
+        return (
+            "term.prox may be too inexact for the tolerance. Make it more exact, as by "
+            "PyProximal's xtol, or raise the tolerance."
         )
+    if objective.differences:
+        return (
+            "Finite differences are too coarse to go on, or f is not smooth. Pass jac, or raise "
+            "the tolerance."
+        )
+    if is_steep:
+        return (
+            "The gradient is still large, so f may not be smooth: give a penalty such as ‖x‖₁ as a "
+            "term. Otherwise check jac, scale the variables, or raise the tolerance."
+        )
+    return (
+        "Rounding errors may put the tolerance out of reach: raise it, or scale the variables. If "
+        "the gradient is large, check jac and that f is smooth."
+    )
 
-    def no_progress(self, what: str = "No more progress.") -> Ended:
-        """The ending where no step helps, with its likely cause."""
-        if not self._stopping.is_budget or self._progress.best is not self._progress.last:
-            self.examine_downhill(self._progress.best)  # a wrong gradient may have led far astray
-        if self.non_finite == -math.inf:
-            return self.unbounded()
-        if self._progress.last.largest == 0:
-            why = "The gradient vanishes, at another point than the one sought. Try another start."
-        elif self.non_finite is not None:
-            why = "f or its gradient is not finite just beyond x. Give its domain as bounds."
-        elif flaw := self.flaw_seen():
-            remedy = "Pass jac, raise" if self._tester.differences else "Raise"
-            why = f"{flaw} {remedy} the tolerance, or compute f more exactly."
-        elif self.has_outside_prox:
-            why = (
-                "term.prox may be too inexact for the tolerance. Make it more exact, as by "
-                "PyProximal's xtol, or raise the tolerance."
-            )
-        elif self.is_steep() and not self._tester.differences:
-            why = (
-                "The gradient is still large, so f may not be smooth: give a penalty such as ‖x‖₁ "
-                "as a term. Otherwise check jac, scale the variables, or raise the tolerance."
-            )
-        elif self._tester.differences:
-            why = (
-                "Finite differences are too coarse to go on, or f is not smooth. Pass jac, or "
-                "raise the tolerance."
-            )
-        else:
-            why = (
-                "Rounding errors may put the tolerance out of reach: raise it, or scale the "
-                "variables. If the gradient is large, check jac and that f is smooth."
-            )
-        return Ended(Status.STAGNATED, what, why, is_spent=self.non_finite is None)
+
+def bad_gradient(by_f: float, by_gradient: float) -> RunEnded:
+    return RunEnded(
+        Status.BAD_GRADIENT,
+        f"The gradient disagrees with f: along one line f has the slope {by_f:.3g}, where the "
+        f"gradient gives {by_gradient:.3g}. Check jac, as with scipy.optimize.check_grad, or leave "
+        "it out. If it is right, f is not smooth, or one of them is noisy, rounded or computed in "
+        "float32.",
+    )
+
+
+def unbounded(best: Point) -> RunEnded:
+    what = f"f seems unbounded below: it fell to {best.f + best.h:.3g}."
+    return RunEnded(Status.UNBOUNDED, what, "Check its sign, or add bounds.")

@@ -11,7 +11,7 @@ import numpy as np
 from qterm.method.point import Point, Secant
 from qterm.method.stepper import Stepper
 from qterm.methods.lmsd import ritz_values
-from qterm.smooth.driver import Driver
+from qterm.smooth.monitor import Monitor
 from qterm.support.arrays import Vector, scale_for
 
 
@@ -22,15 +22,15 @@ class LMSDStepper(Stepper):
     does a gradient that grows. Variables that a bound holds are left out of the Ritz values.
     """
 
-    def __init__(self, m: int, driver: Driver) -> None:
-        self._driver, self._box = driver, driver.objective.box
+    def __init__(self, m: int, monitor: Monitor) -> None:
+        self._monitor, self._box = monitor, monitor.objective.box
         self._gradients: deque[Vector] = deque(maxlen=m + 1)
         self._stepsizes: deque[float] = deque(maxlen=m)
 
     def begin(self, point: Point, first_step: float | None = None) -> None:
         super().begin(point, first_step)
-        is_exact = self._driver.objective.has_hessp and not first_step
-        secant = self._driver.curvature(self._safe_step) if is_exact else None
+        is_exact = self._monitor.objective.has_hessp and not first_step
+        secant = self._monitor.curvature(self._safe_step) if is_exact else None
         if secant and secant.shows_curvature():
             self.restart(secant.ss / secant.sy)
 
@@ -75,7 +75,7 @@ class LMSDStepper(Stepper):
             self._sweep.clear()
 
     def backtrack(self, t: float, interpolated: float) -> float:
-        """On a quadratic the interpolated step is SD's, which the method prescribes."""
+        """Prefer the interpolated step. On a quadratic it is SD's, which the method prescribes."""
         if t == 1 and 1e-6 <= interpolated <= 0.5:
             return interpolated
         return super().backtrack(t, interpolated)

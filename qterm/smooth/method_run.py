@@ -1,4 +1,4 @@
-"""Runs a `Method` as it is written: takes its iterates to the driver, and words its failures."""
+"""Runs a `Method` as it is written: takes its iterates to the monitor, and words its failures."""
 
 import inspect
 import math
@@ -10,11 +10,13 @@ import numpy as np
 from qterm.errors import InputError
 from qterm.method import Method
 from qterm.method.point import Secant
+from qterm.method.stepper import Interventions
 from qterm.result import Status
-from qterm.smooth.driver import Driver
+from qterm.smooth import diagnosis
+from qterm.smooth.monitor import Monitor
 from qterm.smooth.oracle import CountingOracle
 from qterm.smooth.passes import passes
-from qterm.smooth.stopping import Ended
+from qterm.smooth.stopping import RunEnded
 from qterm.support.arrays import Vector
 
 _DIVERGENCE = 1e60  # the gradient's growth, as in `solve`
@@ -22,34 +24,40 @@ _BOUNDS_ROUNDING = 1e-14  # relative to x. An iterate that is so little outside 
 
 
 class MethodRun:
-    """One run of a method, from the driver's start."""
+    """One run of a method, from the monitor's start."""
 
-    def __init__(self, driver: Driver, method: Method, oracle: CountingOracle) -> None:
-        self._driver, self._method, self._oracle = driver, method, oracle
+    def __init__(self, monitor: Monitor, method: Method, oracle: CountingOracle) -> None:
+        self._monitor, self._method, self._oracle = monitor, method, oracle
         self._take = passes().take
         self._raised: BaseException | None = None  # by `report`
+        self._note = ""
 
     def run(self) -> NoReturn:
-        """It ends by raising `Ended`, or what the user's function or callback raised."""
-        driver = self._driver
+        """Run until `RunEnded` is raised, or whatever the user's function or callback raises."""
+        monitor = self._monitor
+        monitor.start()
         while True:
-            corrections, said = driver.diagnosis.corrections, self._call_method()
-            driver.diagnosis.examine_downhill(driver.point)
-            if driver.tester.differences:
-                driver.diagnosis.sharpen_differences()
-                driver.test()
-            if driver.diagnosis.corrections == corrections:
+            corrections, said = monitor.corrections, self._call_method()
+            monitor.examine_downhill(monitor.point)
+            if monitor.tester.differences:
+                monitor.sharpen_differences()
+                monitor.test()
+            if monitor.corrections == corrections:
                 raise self._early_return(said)
             # It gave up on a gradient that was mostly the error of the differences.
-            driver.progress.note = f"{self._method.name} was started again with better differences."
+            self._note = f"{self._method.name} was started again with better differences."
             self._oracle.forget_gradients()
-            driver.objective.resume()
+
+    def interventions(self) -> Interventions:
+        return Interventions(self._note)
 
     def _call_method(self) -> object:
-        """What it returns, if it does."""
+        """Run the method, and return what it returns if it gives up."""
+        if ledger := self._monitor.ledger:
+            ledger.resume()
         said = None
         try:
-            said = self._method.run(self._oracle, self._driver.point.x.copy(), self.report)
+            said = self._method.run(self._oracle, self._monitor.point.x.copy(), self.report)
         except InputError:
             raise
         except Exception as error:
@@ -59,30 +67,30 @@ class MethodRun:
                     raise ours from ours.__cause__
             if self._raised is None:
                 raise self._failure(error) from None
-        if self._raised or isinstance(self._oracle.raised, Ended):  # which the method caught
+        if self._raised or isinstance(self._oracle.raised, RunEnded):  # which the method caught
             raise self._raised or self._oracle.raised  # type: ignore[misc]
-        self._driver.objective.pause()
+        if ledger:
+            ledger.pause()
         return said
 
     def report(self, x: Vector, stepsize: float = math.nan) -> None:
         """Test an iterate, and raise if it is the last."""
         if self._raised:
             raise self._raised
-        driver, objective = self._driver, self._driver.objective
-        if objective.charged:
-            objective.pause()
+        if ledger := self._monitor.ledger:
+            ledger.pause()
         try:
             self._read(x, stepsize)
-            driver.accept(self._evaluate(), stepsize)
+            self._monitor.accept(self._evaluate(), stepsize)
         except BaseException as error:
             self._raised = error
             raise
-        if objective.charged:
-            objective.resume()
+        if ledger:
+            ledger.resume()
 
     def _read(self, given: Vector, stepsize: float) -> None:
-        """Copy the iterate to the driver's trial."""
-        trial, box = self._driver.trial, self._driver.tester.box
+        """Copy the iterate to the monitor's trial."""
+        trial, box = self._monitor.trial, self._monitor.tester.box
         try:
             x = np.ascontiguousarray(given, np.float64)
             math.isnan(stepsize)
@@ -107,43 +115,42 @@ class MethodRun:
 
     def _evaluate(self) -> Secant:
         """Give the trial its f and gradient: the method's own, if it has just had them."""
-        driver = self._driver
-        tester, trial = driver.tester, driver.trial
-        f = driver.objective.known_value(trial.key)
+        monitor = self._monitor
+        tester, trial = monitor.tester, monitor.trial
+        f = monitor.objective.values.get(trial.key)
         # The errors of differences are known only for the tester's last gradient.
-        is_apart = tester.differences and tester is not driver.objective
+        is_apart = tester.differences and tester is not monitor.objective
         g = None if is_apart else self._oracle.known_gradient(trial.key)
         trial.f = tester.value(trial.x.copy(), trial.key) if f is None else f
+        if trial.f == -math.inf:
+            raise diagnosis.unbounded(monitor.best)
         if not math.isfinite(trial.f):
-            raise driver.diagnosis.unbounded() if trial.f < 0 else self._diverged(f"f is {trial.f}")
+            raise self._diverged(f"f is {trial.f}")
         if g is None:
-            secant = tester.differentiate(trial, driver.point)
+            secant = tester.differentiate(trial, monitor.point)
         else:
-            secant = tester.set_gradient(trial, driver.point, g)
+            secant = tester.set_gradient(trial, monitor.point, g)
         if secant is None:
             raise self._diverged("the gradient is not finite")
-        if trial.largest > _DIVERGENCE * driver.first_gradient and trial.f > driver.point.f:
+        if trial.largest > _DIVERGENCE * monitor.first_gradient and trial.f > monitor.point.f:
             raise self._diverged(f"the gradient has grown to {trial.largest:.3g}")
         if trial.h == math.inf:
             advice = "Apply oracle.prox to each, or make term.prox more accurate."
             raise self._ended(Status.FAILED, "left the term's set", advice)
         return secant
 
-    def _ended(self, reason: Status, what: str, advice: str) -> Ended:
-        iteration = len(self._driver.progress.stepsizes) + 1
+    def _ended(self, reason: Status, what: str, advice: str) -> RunEnded:
+        iteration = len(self._monitor.stepsizes) + 1
         # Once the iterates stand still at rounding level, a formula may well come to 0/0.
-        is_spent = reason is Status.NON_FINITE and self._is_nearly_stationary()
+        is_spent = reason is Status.NON_FINITE and self._monitor.is_nearly_stationary()
         what = f"At iterate {iteration}, {self._method.name} {what}."
-        return Ended(reason, what, advice, is_spent=is_spent)
+        return RunEnded(reason, what, advice, is_spent=is_spent)
 
-    def _is_nearly_stationary(self) -> bool:
-        return self._driver.point.largest <= 1e-7 * self._driver.first_gradient
-
-    def _diverged(self, how: str) -> Ended:
+    def _diverged(self, how: str) -> RunEnded:
         return self._ended(Status.NON_FINITE, f"diverged: {how}", "Try shorter steps.")
 
-    def _failure(self, error: Exception) -> Ended:
-        """Names the innermost line that is in the method's own file."""
+    def _failure(self, error: Exception) -> RunEnded:
+        """Return the ending for an exception, with the innermost line of the method's file."""
         frames = traceback.extract_tb(error.__traceback__)[1:]
         frames = [f for f in frames if f.filename != inspect.getfile(Method)] or frames
         frame = [f for f in frames if f.filename == frames[0].filename][-1]
@@ -153,18 +160,17 @@ class MethodRun:
             f"See {frame.filename}, line {frame.lineno}{f': {frame.line}' if frame.line else ''}.",
         )
 
-    def _early_return(self, said: object) -> Ended:
-        """It may have met a wrong gradient, the edge of f's domain, or rounding."""
-        driver, found = self._driver, self._driver.diagnosis
-        values = driver.progress.function_values
+    def _early_return(self, said: object) -> RunEnded:
+        """Return the ending of a method that gave up, as at rounding level or a domain's edge."""
+        monitor, tester, values = self._monitor, self._monitor.tester, self._monitor.values
         what = f"{self._method.name} returned after {len(values) - 1} iterations."
         what += f" {said}" if isinstance(said, str) else ""
-        is_flat = len(values) > 1 and abs(values[-1] - values[-2]) <= found.noise(values[-1])
-        is_small = self._is_nearly_stationary()
-        is_hindered = found.flaw or found.non_finite is not None or driver.tester.differences
-        if is_flat or is_small or is_hindered or (said and found.has_outside_prox):
-            end = found.no_progress(what)
+        is_flat = len(values) > 1 and abs(values[-1] - values[-2]) <= monitor.noise(values[-1])
+        is_small = monitor.is_nearly_stationary()
+        is_hindered = monitor.flaw or monitor.non_finite is not None or tester.differences
+        if is_flat or is_small or is_hindered or (said and tester.has_outside_prox):
+            end = monitor.no_progress(what)
             end.is_spent = is_small or (is_flat and end.is_spent)
             return end
         advice = "A method must give every iterate until qterm ends the run."
-        return Ended(Status.STAGNATED, what, "" if isinstance(said, str) else advice)
+        return RunEnded(Status.STAGNATED, what, "" if isinstance(said, str) else advice)

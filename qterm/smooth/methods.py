@@ -9,9 +9,9 @@ from qterm.methods import LBFGS, LMSD, ABBbon, SpaRSA, method_for
 from qterm.rule import Rule, psi
 from qterm.rule.base import declares
 from qterm.rule.requests import requests_of
-from qterm.smooth.driver import Driver
 from qterm.smooth.line_search import GLL, LineSearch, NoSearch, line_search_for
 from qterm.smooth.lmsd import LMSDStepper
+from qterm.smooth.monitor import Monitor
 from qterm.smooth.rules import MOMENTUM, DelayedStepper, RuleStepper
 
 Choice: TypeAlias = str | Rule | Method | type[Rule | Method] | None
@@ -22,7 +22,7 @@ DEFAULT_LINE_SEARCH = GLL()
 
 
 def unsuited(method: Rule | Method, has_bounds: bool = False, has_term: bool = False) -> str | None:
-    """Why it cannot minimise such a function, or None if it can."""
+    """Say why a method cannot minimise such a function, or return None if it can."""
     if isinstance(method, Method) and method.proximal:
         return None
     if has_term:
@@ -43,14 +43,14 @@ def unsuited(method: Rule | Method, has_bounds: bool = False, has_term: bool = F
 
 
 def default_line_search(method: type[Rule | Method]) -> LineSearch | None:
-    """None for a method that takes its steps itself."""
+    """Return the default line search, or None for a method that takes its steps itself."""
     if issubclass(method, LineSearchMethod):
         return GLL(memory=method.default_memory)
     return DEFAULT_LINE_SEARCH if issubclass(method, Rule) else None
 
 
 def default_method(line_search: Search, first_step: object, has_term: bool) -> Rule | Method:
-    """A line search or a first step is a rule's setting, so it asks for a rule."""
+    """Return the default. A line search or a first step is a rule's setting, so it gets a rule."""
     if has_term:
         return SpaRSA(growth=10)  # it needs no L, and is spared its paper's trial step of 1e30
     return LBFGS() if _is_auto(line_search) and first_step is None else DEFAULT_RULE
@@ -61,7 +61,7 @@ def _is_auto(line_search: Search) -> bool:
 
 
 def checked(choice: Choice, line_search: Search) -> tuple[Rule | Method, LineSearch | None]:
-    """The rule or method, and its line search if it takes one, each a copy of its own."""
+    """Return the rule or method, and its line search if it takes one, each a copy of its own."""
     method = method_for(default_method(line_search, None, False) if choice is None else choice)
     if reason := unsuited(method):
         raise Unsuited(reason)
@@ -74,11 +74,11 @@ def checked(choice: Choice, line_search: Search) -> tuple[Rule | Method, LineSea
     return method, default and search
 
 
-def stepper_for(method: Rule | Method, driver: Driver) -> Stepper:
-    """For a rule, or a method that takes a line search."""
+def stepper_for(method: Rule | Method, monitor: Monitor) -> Stepper:
+    """Return what chooses the stepsizes of a rule, or of a method that takes a line search."""
     if isinstance(method, LineSearchMethod):
         return method.stepper()
     assert isinstance(method, Rule)
-    if isinstance(method, LMSD) and method._form == "ritz_sweeps":
-        return LMSDStepper(method.m, driver)
-    return (DelayedStepper if declares(method, "delayed") else RuleStepper)(method, driver)
+    if isinstance(method, LMSD) and type(method).stepsize is LMSD.stepsize:
+        return LMSDStepper(method.m, monitor)
+    return (DelayedStepper if declares(method, "delayed") else RuleStepper)(method, monitor)

@@ -8,13 +8,13 @@ import numpy as np
 
 from qterm.errors import InputError
 from qterm.method.point import Point, Secant
-from qterm.result import Status
 from qterm.smooth.differences import Differences
+from qterm.smooth.ledger import Ledger
 from qterm.smooth.passes import passes
-from qterm.smooth.stopping import Ended, Stopping
+from qterm.smooth.stopping import out_of_evaluations
 from qterm.support.arrays import Vector, norm
 from qterm.support.bounds import Box
-from qterm.support.jit import clock
+from qterm.support.rounding import EPSILON, NOISE_MARGIN
 from qterm.terms import L1, Term, term_value
 
 Function = Callable[..., Any]  # whatever it returns is checked
@@ -32,82 +32,78 @@ class Objective:
         nfev, njev, nhev: Calls of the function, gradients taken, and products with the Hessian.
         overflows: Calls that raised OverflowError, as `math.exp` does where NumPy's gives infinity.
         epsilon: The precision of the type in which f is returned.
+        relative_error: How far off f is taken to be for its size, until it is seen to err more.
         coarse_type: The name of a type with less precision than x, if f or its gradient had one.
         differences: What stands in for `jac`, if there is none.
         together: Whether one call gives f and its gradient.
-        charged: Whether the counts and the time are to be a method's own, as in the lab. Then the
-            clock can pause, and a product with the Hessian is an evaluation.
+        ledger: What charges for the run in the lab. It then keeps the limits, in place of `maxfev`.
     """
 
     def __init__(
         self,
         fun: Function,
         jac: Jacobian,
-        hessp: Function | None,
-        args: tuple[object, ...],
         box: Box,
-        term: Term | None,
-        stopping: Stopping,
-        charged: bool = False,
+        term: Term | None = None,
+        hessp: Function | None = None,
+        args: tuple[object, ...] = (),
+        maxfev: float = math.inf,
+        ledger: Ledger | None = None,
     ) -> None:
         self._fun, self._hessp, self._args = fun, hessp, args
         self._jac = jac if callable(jac) else None
         self.together, self._is_complex = jac is True, jac == "cs"
-        self.box, self._stopping, self._passes = box, stopping, passes()
-        self.term, self.charged = term, charged
-        self._is_limited = min(stopping.maxfev, stopping.seconds) < math.inf
+        self.box, self.term, self.ledger, self._passes = box, term, ledger, passes()
+        self._last_call = math.inf if ledger else maxfev - 1  # the count at which one more is left
         self._fixed = fixed if len(box.lower) and (fixed := box.lower == box.upper).any() else None
         self.has_hessp = hessp is not None
+        self.has_outside_prox = not (term is None or isinstance(term, L1))  # it may be inexact
         is_exact = self._jac or self.together or self._is_complex
-        self.differences = None if is_exact else Differences(self.at, box)
+        self.differences = None if is_exact else Differences(self._at_for_differences, box)
         self.nfev = self.njev = self.nhev = self.overflows = 0
-        self.epsilon, self.coarse_type = math.ulp(1.0), ""
-        self._began, self._paused_at = clock(), 0.0
-        self._values: dict[int, float] = {}  # by the points' keys
+        self.epsilon, self.relative_error, self.coarse_type = EPSILON, NOISE_MARGIN * EPSILON, ""
+        self.values: dict[int, float] = {}  # by the points' keys
         self._older_values: dict[int, float] = {}
         self._differentiated: set[int] = set()
         self._pending: tuple[int, object] | None = None  # a gradient that came ahead of need
 
-    def seconds(self) -> float:
-        return (self._paused_at or clock()) - self._began
+    def uncounted(self) -> "Objective":
+        """Return the same function, with a memory of its own and no limits."""
+        jac = self._jac or ("cs" if self._is_complex else self.together)
+        return Objective(self._fun, jac, self.box, self.term, self._hessp, self._args)
 
-    def pause(self) -> None:
-        if self.charged:
-            self._paused_at = self._paused_at or clock()
-
-    def resume(self) -> None:
-        if self._paused_at:
-            self._began, self._paused_at = self._began + clock() - self._paused_at, 0.0
-
-    def forget(self) -> None:
-        """Make every point new again."""
-        self._values, self._older_values, self._pending = {}, {}, None
+    def forget_all_but(self, key: int) -> None:
+        """Make every other point new again."""
+        self.values = {key: self.values[key]} if key in self.values else {}
+        self._older_values, self._pending = {}, None
         self._differentiated.clear()
 
-    def uncounted(self) -> "Objective":
-        """The same function, with counts of its own and no limits."""
-        jac = self._jac or ("cs" if self._is_complex else self.together)
-        return Objective(self._fun, jac, self._hessp, self._args, self.box, self.term, Stopping())
-
     def has_evaluations_left(self) -> bool:
-        return self.nfev + 1 <= self._stopping.maxfev
+        return self.nfev <= self._last_call
 
-    def known_value(self, key: int) -> float | None:
-        return self._values[key] if key in self._values else self._older_values.get(key)
+    def rounding(self, f: float) -> float:
+        """Return the largest change in this value that the rounding of f's type may explain."""
+        return NOISE_MARGIN * self.epsilon * abs(f)
 
     def at(self, x: Vector) -> float:
-        """f(x), where x is not needed afterwards."""
+        """Return f(x), where x is not needed afterwards."""
         return self.value(x, self._passes.key(x))
 
-    def value(self, x: Vector, key: int) -> float:
-        """As `at`, for a point whose key is known."""
-        if key in self._values:
-            return self._values[key]
-        return self._older_values[key] if key in self._older_values else self._call(x, key)
+    def _at_for_differences(self, x: Vector) -> float:
+        key = self._passes.key(x)
+        if self.ledger and key not in self.values:
+            self.ledger.add_evaluation()
+        return self.value(x, key)
 
-    def _call(self, x: Vector, key: int) -> float:
-        if self._is_limited:
-            self._check_limits(self.nfev)
+    def value(self, x: Vector, key: int, again: bool = False) -> float:
+        """Return f at a point whose key is known. With `again`, no earlier value will do."""
+        if not again:
+            if key in self.values:
+                return self.values[key]
+            if key in self._older_values:
+                return self._older_values[key]
+        if self.nfev > self._last_call:
+            raise out_of_evaluations(self.nfev, self.differences is not None)
         self.nfev += 1
         if self._pending and self._pending[0] != key:
             self._pending = None  # frees a vector before the function makes another
@@ -119,19 +115,18 @@ class Objective:
         if self.together:
             self.njev += 1
             try:
-                f, g = f[0], f[1]
+                f, self._pending = f[0], (key, f[1])
             except (TypeError, LookupError):
                 raise InputError(
                     "With jac=True, fun must return a pair: f and its gradient."
                 ) from None
-            self._pending = key, g
-        if len(self._values) == _REMEMBERED:
-            self._older_values, self._values = self._values, {}
-        value = self._values[key] = float(f) if isinstance(f, float) else self._number(f)
+        if len(self.values) == _REMEMBERED:
+            self._older_values, self.values = self.values, {}
+        value = self.values[key] = float(f) if isinstance(f, float) else self._number(f)
         return value
 
     def _overflowed(self, error: OverflowError, n: int) -> Vector:
-        """The gradient where a step was far too long. At x0 the fault is the function's own."""
+        """Return the gradient where a step was far too long. At x0 the fault is f's own."""
         if self.nfev <= 1:
             raise error
         self.overflows += 1
@@ -141,19 +136,24 @@ class Objective:
         return self._pending is not None and self._pending[0] == key
 
     def can_differentiate(self, key: int) -> bool:
-        """False where the gradient was taken before and is no longer at hand."""
+        """Tell whether the gradient is at hand, or else has not been taken at this point."""
         return self.holds_gradient(key) or not (self.together or key in self._differentiated)
 
     def gradient(self, x: Vector, key: int) -> Vector:
-        """As `value`. The next evaluation may overwrite what this returns."""
+        """Return the gradient at a point whose key is known. The next call may overwrite it."""
         if self.together and not (self._pending and self._pending[0] == key):
-            self._call(x, key)
+            self.value(x, key, again=True)
         pending, self._pending = self._pending, None
-        if pending and pending[0] == key:
-            return self._gradient_of(pending[1], len(x))
+        given = pending[1] if pending and pending[0] == key else self._gradient_apart(x, key)
+        g = self._vector(given, len(x), "The gradient")
+        # A fixed variable's entry does not matter, and may be undefined.
+        return g if self._fixed is None else np.where(self._fixed & ~np.isfinite(g), 0.0, g)
+
+    def _gradient_apart(self, x: Vector, key: int) -> object:
         self._differentiated.add(key)
         if self._jac:
-            self._check_limits(self.njev)
+            if self.njev > self._last_call:
+                raise out_of_evaluations(self.njev)
             try:
                 given = self._jac(x, *self._args)
             except OverflowError as error:
@@ -163,16 +163,12 @@ class Objective:
         else:
             given = [self._complex_slope(x, i) for i in range(len(x))]
         self.njev += 1
-        return self._gradient_of(given, len(x))
-
-    def _gradient_of(self, given: object, n: int) -> Vector:
-        """A fixed variable's entry does not matter, and may be undefined."""
-        g = self._vector(given, n, "The gradient")
-        return g if self._fixed is None else np.where(self._fixed & ~np.isfinite(g), 0.0, g)
+        return given
 
     def _complex_slope(self, x: Vector, i: int) -> float:
-        """The derivative by x[i] as Im f(x + ih)/h, in which nothing cancels."""
-        self._check_limits(self.nfev)
+        """Return the derivative by x[i] as Im f(x + ih)/h, in which nothing cancels."""
+        if self.nfev > self._last_call:
+            raise out_of_evaluations(self.nfev)
         self.nfev += 1
         moved = x.astype(complex)
         moved[i] += _COMPLEX_STEP * 1j
@@ -182,11 +178,8 @@ class Objective:
         return self._number(np.imag(f)) / _COMPLEX_STEP
 
     def hessp(self, x: Vector, p: Vector) -> Vector:
-        """As `gradient`, for the user's `hessp`."""
+        """Return the user's product with the Hessian. The next call may overwrite it."""
         assert self._hessp
-        if self.charged:
-            self._check_limits(self.nfev)
-            self.nfev, self.njev = self.nfev + 1, self.njev + 1
         self.nhev += 1
         return self._vector(self._hessp(x, p, *self._args), len(p), "What hessp returns")
 
@@ -196,21 +189,37 @@ class Objective:
         return self._vector(self.term.prox(v, step), len(v), "What term.prox returns")
 
     def feasible(self, x: Vector) -> Vector:
-        """x, or its projection if it is outside the bounds or the term's set."""
+        """Return x, or its projection if it is outside the bounds or the term's set."""
         is_inside = self.term is not None and term_value(self.term, x.copy()) < math.inf
         return x if is_inside else self.prox(x if self.term is None else x.copy(), 1.0)
 
     def projected_gradient(self, x: Vector, g: Vector) -> Vector:
-        """x − prox(x − g, 1), which is zero at a minimum."""
+        """Return x − prox(x − g, 1), which is zero at a minimum."""
         if self.term is None:
             return self.box.projected_gradient(x, g)
         return x - self.prox(x - g, 1.0)
 
     def blur(self, point: Point) -> float:
-        """How far off the last differences may have put the projected gradient's entries."""
+        """Return how far off the last differences may have put the projected gradient's entries."""
         errors = self.differences.errors if self.differences else 0.0
         high, low = (self.projected_gradient(point.x, point.g + s * errors) for s in (1, -1))
         return float(np.abs(high - low).max()) / 2
+
+    def fill(self, point: Point) -> bool:
+        """Give a point that has only its x and its key the rest, and tell whether all is finite."""
+        point.g[:] = math.nan
+        point.f = self.value(point.x.copy(), point.key)
+        return math.isfinite(point.f) and self.differentiate(point, point) is not None
+
+    def afresh(self, x: Vector, accuracy: float | None = None) -> Point:
+        """Evaluate a point with no memory of earlier calls. `accuracy` is that of differences."""
+        other, point = self.uncounted(), Point(len(x))
+        if other.differences:
+            other.differences.accuracy = accuracy
+        point.x[:] = x
+        other.fill(point)
+        self.epsilon = max(self.epsilon, other.epsilon)
+        return point
 
     def differentiate(self, point: Point, origin: Point) -> Secant | None:
         """Give the point its gradient. Return the step from `origin`, unless it is not finite."""
@@ -218,6 +227,7 @@ class Objective:
         return self.set_gradient(point, origin, self.gradient(x, point.key))
 
     def set_gradient(self, point: Point, origin: Point, g: Vector) -> Secant | None:
+        """Do as `differentiate` does, with a gradient that is already known."""
         box = self.box
         ss, sy, yy, gs, point.largest, point.projected_squared, point.free_squared = (
             self._passes.arrive(origin.x, origin.g, point.x, g, box.lower, box.upper, point.g)
@@ -234,11 +244,13 @@ class Objective:
         return term_value(term, point.x.copy()), float(np.abs(projected).max()), size * size
 
     def curvature(self, point: Point, stepsize: float, spare: Point) -> Secant | None:
-        """A step along the gradient with the Hessian's product as y: by `hessp`, or one gradient.
+        """Return a step along the gradient, with the Hessian's product as its y.
 
-        That gradient is taken at `spare`, nearer than the given stepsize would lead.
+        Without `hessp` that takes the gradient at `spare`, nearer than the stepsize would lead.
         """
         box = self.box
+        if self.ledger:
+            self.ledger.ask_product()
         if self._hessp:
             held = box.held(point.x, point.g)
             s = np.where(held, 0.0, point.g)
@@ -262,25 +274,6 @@ class Objective:
         self._pending = spare.key, spare.g  # bounds may stop the step itself at this very point
         return secant
 
-    def _check_limits(self, calls: int) -> None:
-        if calls + 1 > self._stopping.maxfev:
-            cost = (
-                " Finite differences take 2n for a gradient: pass jac." if self.differences else ""
-            )
-            raise Ended(
-                Status.MAX_FEV,
-                f"Reached the limit of {calls} evaluations.",
-                f"Raise maxfev, or go on from x.{cost}",
-                is_spent=True,
-            )
-        if calls:
-            self.check_time()
-
-    def check_time(self) -> None:
-        if (limit := self._stopping.seconds) < math.inf and self.seconds() > limit:
-            what, advice = f"Reached the limit of {limit:g} seconds.", "Raise it, or go on from x."
-            raise Ended(Status.MAX_TIME, what, advice, is_spent=True)
-
     def _number(self, f: object) -> float:
         if isinstance(f, (tuple, list)) and len(f) > 1:
             if self.together:
@@ -294,6 +287,7 @@ class Objective:
             raise InputError(f"fun must return one number, not an array of shape {array.shape}.")
         if array.dtype.kind == "f":
             self.epsilon = max(self.epsilon, float(np.finfo(array.dtype).eps))
+            self.relative_error = min(NOISE_MARGIN * self.epsilon, 1e-6)
         try:
             return float(array.item())
         except (TypeError, ValueError):
@@ -315,7 +309,7 @@ class Objective:
         return np.ascontiguousarray(array.reshape(n), np.float64)
 
     def _array(self, given: object) -> np.typing.NDArray[Any]:
-        """With NaN for what is masked. It notes a type of low precision."""
+        """Return an array with NaN for what is masked, and note a type of low precision."""
         array = np.asarray(given)
         if array.dtype.kind == "c" and norm(array.imag.ravel()) <= 1e-12 * norm(array.real.ravel()):
             array = array.real  # as from a Fourier transform

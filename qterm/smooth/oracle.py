@@ -7,9 +7,12 @@ from typing import Literal, Protocol
 import numpy as np
 
 from qterm.method import Unsuited
-from qterm.smooth.driver import Driver
+from qterm.smooth.ledger import GRADIENT, VALUE
+from qterm.smooth.monitor import Monitor
 from qterm.smooth.passes import passes
 from qterm.support.arrays import Vector, norm
+from qterm.support.checks import as_number
+from qterm.support.jit import off_the_clock
 from qterm.terms import term_value
 
 # A line search may go back to an earlier trial, and with few variables rounding leads back to many.
@@ -34,26 +37,33 @@ class Constants(Protocol):
     def minimum(self) -> float | None: ...
 
 
-class CountingOracle:
-    """Answers a method from the driver's objective, in arrays that nothing else refers to.
+def unknown(user: str, constant: str) -> Unsuited:
+    """Return the refusal of a method that needs a constant which the problem lacks."""
+    return Unsuited(
+        f"{user} needs {_MEANINGS[constant]}, which is not known. Give {constant}= to "
+        "qterm.minimize or qterm.Smooth."
+    )
 
-    Where the driver's tests have an objective of their own, only the last point is free, and no
-    test makes a call free. Otherwise whatever is still known is used again.
+
+class CountingOracle:
+    """Answers a method from the monitor's objective, in arrays that nothing else refers to.
+
+    In `minimize`, whatever is still known is used again. In the lab, whatever the ledger charges
+    for is evaluated anew, so that it takes its time too.
 
     Attributes:
         raised: The last exception of the user's function, which is no fault of the method's.
     """
 
     def __init__(
-        self, driver: Driver, name: str, constants: Constants, rng: np.random.Generator | None
+        self, monitor: Monitor, name: str, constants: Constants, rng: np.random.Generator | None
     ) -> None:
-        self._driver, self._objective, self._name = driver, driver.objective, name
+        self._monitor, self._objective, self._name = monitor, monitor.objective, name
         self._constants, self._rng = constants, rng
-        self._shares = driver.tester is driver.objective
-        self._key, self._n = passes().key, len(driver.point.x)
+        self._ledger = monitor.ledger
+        self._key, self._n = passes().key, len(monitor.point.x)
         self._gradients: dict[int, Vector] = {}  # by the points' keys
         self._kept = min(max(_KEPT_ENTRIES // self._n, _LEAST_KEPT), _MOST_KEPT)
-        self._last: int | None = None
         self._calls, self._work = 0, -1
         self.raised: BaseException | None = None
 
@@ -70,7 +80,7 @@ class CountingOracle:
         return self._side(self._objective.box.upper, math.inf)
 
     def _side(self, bounds: Vector, missing: float) -> Vector:
-        """A read-only view. `np.broadcast_to` is slow to make one."""
+        """Return a read-only view. `np.broadcast_to` is slow to make one."""
         entries = bounds if len(bounds) else np.array([missing])
         stride = bounds.itemsize if len(bounds) else 0
         return np.ndarray(self._n, buffer=entries.data.toreadonly(), strides=(stride,))
@@ -88,37 +98,34 @@ class CountingOracle:
         return self._constant("minimum")
 
     def knows(self, constant: Literal["L", "mu", "minimum"]) -> bool:
-        self._objective.pause()  # the problem may have to compute it
-        known = getattr(self._constants, constant) is not None
-        self._objective.resume()
-        return known
+        with off_the_clock:  # the problem may have to compute it
+            return getattr(self._constants, constant) is not None
 
     def _constant(self, name: Literal["L", "mu", "minimum"]) -> float:
         if not self.knows(name):
-            raise Unsuited(
-                f"{self._name} needs {_MEANINGS[name]}, which is not known. Give {name}= to "
-                "qterm.minimize or qterm.Smooth."
-            )
+            raise unknown(self._name, name)
         return float(getattr(self._constants, name))
 
     def value(self, x: Vector) -> float:
-        return self._evaluate(x, value=True, gradient=False)[0]
+        return self._evaluate(x, VALUE)[0]
 
     def gradient(self, x: Vector) -> Vector:
-        return self._evaluate(x, value=False, gradient=True)[1].copy()
+        return self._evaluate(x, GRADIENT)[1].copy()
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
-        f, g = self._evaluate(x, value=True, gradient=True)
+        f, g = self._evaluate(x, VALUE | GRADIENT)
         return f, g.copy()
 
     def hessp(self, x: Vector, p: Vector) -> Vector:
         objective, x, p = self._objective, self._own(x), self._own(p)
         try:
+            if self._ledger:
+                self._ledger.ask_product()
             if objective.has_hessp:
                 return objective.hessp(x, p).copy()
             if not p.any():
                 return p
-            g = self.gradient(x)
+            g = self._evaluate(x, GRADIENT, is_asked=False)[1]
             h = objective.epsilon ** (1 / 3 if objective.differences else 1 / 2)
             h *= max(1.0, norm(x)) / norm(p)
             if (objective.box.project(x + h * p) != x + h * p).any():
@@ -130,6 +137,9 @@ class CountingOracle:
             raise
 
     def prox(self, v: Vector, step: float) -> Vector:
+        if self._ledger:
+            self._ledger.check_time()
+            self._ledger.prox_calls += 1
         return self._objective.prox(v, step)
 
     def term(self, x: Vector) -> float:
@@ -138,10 +148,15 @@ class CountingOracle:
         box = self._objective.box
         return math.inf if len(box.lower) and (box.project(x) != x).any() else 0.0
 
+    def record(self, **values: float) -> None:
+        numbers = {name: as_number(value, name) for name, value in values.items()}
+        if self._ledger:
+            self._ledger.recording |= numbers
+
     def known_gradient(self, key: int) -> Vector | None:
-        """The gradient at a recent point. It must not be changed."""
-        if self._shares and key == self._driver.point.key:
-            return self._driver.point.g
+        """Return the gradient at a recent point, which must not be changed."""
+        if key == self._monitor.point.key and not self._ledger:
+            return self._monitor.point.g
         return self._gradients.get(key)
 
     def forget_gradients(self) -> None:
@@ -149,10 +164,10 @@ class CountingOracle:
 
     def _require_work(self) -> None:
         """End the run if no call or iterate has been new since this was last asked."""
-        work = self._objective.nfev + self._objective.njev + len(self._driver.progress.stepsizes)
+        work = self._objective.nfev + self._objective.njev + len(self._monitor.stepsizes)
         if work == self._work:
             what = f"{self._name} keeps asking for values that it has had, and gives no iterate."
-            raise self._driver.diagnosis.no_progress(what)
+            raise self._monitor.no_progress(what)
         self._calls, self._work = 0, work
 
     def _own(self, x: Vector) -> Vector:
@@ -161,28 +176,28 @@ class CountingOracle:
             raise ValueError(f"the oracle takes vectors of shape ({self._n},), not {x.shape}")
         return x
 
-    def _evaluate(self, x: Vector, value: bool, gradient: bool) -> tuple[float, Vector]:
-        """What is not asked for is a placeholder."""
-        objective, x = self._objective, self._own(x)
-        key = self._key(x)
-        if not self._shares and key != self._last:
-            self._last = key
-            self._gradients.clear()
-            objective.forget()
-        is_last = self._shares and key == self._driver.last.key
-        f, g = math.nan, self._driver.last.g if is_last else self.known_gradient(key)
+    def _evaluate(self, x: Vector, parts: int, is_asked: bool = True) -> tuple[float, Vector]:
+        """Return f and the gradient. A part that is not wanted is a placeholder."""
+        objective, monitor, x = self._objective, self._monitor, self._own(x)
+        f, key = math.nan, self._key(x)
         self._calls += 1
         try:
             if self._calls == _MOST_FREE_CALLS:
                 self._require_work()
-            if value:
-                is_needed_again = gradient and g is None and not objective.together
+            if self._ledger and self._ledger.ask(key, parts if is_asked else 0):
+                present = monitor.point.key
+                objective.forget_all_but(present)
+                self._gradients = {k: g for k, g in self._gradients.items() if k == present}
+            is_last = key == monitor.last.key and not self._ledger
+            g = monitor.last.g if is_last else self.known_gradient(key)
+            if parts & VALUE:
+                is_needed_again = parts & GRADIENT and g is None and not objective.together
                 f = objective.value(x.copy() if is_needed_again else x, key)
                 if not math.isfinite(f):
-                    self._driver.diagnosis.non_finite = f
+                    monitor.non_finite = f
                     if g is None and not objective.together:  # x is outside jac's domain too
                         return f, np.full(self._n, math.nan)
-            if g is None and (gradient or objective.holds_gradient(key)):
+            if g is None and (parts & GRADIENT or objective.holds_gradient(key)):
                 if len(self._gradients) == self._kept:
                     del self._gradients[next(iter(self._gradients))]
                 g = self._gradients[key] = objective.gradient(x, key).copy()

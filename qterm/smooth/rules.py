@@ -1,9 +1,8 @@
 """Runs a stepsize rule, as it is written, on a function that need not be quadratic."""
 
 import copy
-import dis
-import inspect
 import math
+import traceback
 from typing import cast
 
 import numpy as np
@@ -12,19 +11,20 @@ from numba.core.errors import TypingError
 from qterm.errors import InputError
 from qterm.method import Unsuited
 from qterm.method.point import Point, Secant
-from qterm.method.stepper import Stepper
+from qterm.method.stepper import Interventions, Stepper
 from qterm.result import Status
 from qterm.rule import History, Rule, Step
 from qterm.rule.requests import gradient_count, requests_of
-from qterm.smooth.driver import Driver
+from qterm.smooth.monitor import Monitor
 from qterm.smooth.records import NAN, LazyHistory, LazyStep
-from qterm.smooth.stopping import Ended
+from qterm.smooth.stopping import RunEnded
 from qterm.support.arrays import scale_for
 
 MOMENTUM = (
     "it steps with momentum, and on a function a rule steps along the gradient alone. Write it as "
     "a qterm.Method, as scipy_cg is"
 )
+_DOMAIN_ERRORS = ("math domain error", "expected ")  # the words of `math`, before 3.14 and since
 
 
 class _NoCurvature(BaseException):
@@ -32,28 +32,25 @@ class _NoCurvature(BaseException):
 
 
 def _is_numerical(error: Exception) -> bool:
-    """A domain error has no type of its own. It is a ValueError that a call of `math` raises."""
+    """Tell whether an error is arithmetic, or a domain error that the rule did not raise itself."""
     if type(error) is not ValueError:
         return isinstance(error, ArithmeticError)
-    trace = error.__traceback__
-    while trace and trace.tb_next:
-        trace = trace.tb_next
-    assert trace
-    code, known = trace.tb_frame.f_code, trace.tb_frame.f_globals | trace.tb_frame.f_locals
-    names = code.co_names + code.co_freevars
-    uses_math = "math" in names or any(inspect.getmodule(known.get(n)) is math for n in names)
-    return uses_math and "CALL" in dis.opname[code.co_code[trace.tb_lasti]]
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(error).startswith(_DOMAIN_ERRORS) and "ValueError" not in frame.f_code.co_names
 
 
 class RuleStepper(Stepper):
     """Keeps a rule's records. The rule starts afresh, from k = 0, wherever curvature is lost.
 
-    At k = 0, `sd` and `mg` are a guess, unless `hessp` makes the true ones cheap.
+    At k = 0, `sd` and `mg` are a guess, unless `hessp` makes the true ones cheap. State
+    that is recorded outlasts a fresh start, so that a counter counts the whole run.
     """
 
-    def __init__(self, rule: Rule, driver: Driver) -> None:
-        self._fresh_rule, self._driver = rule, driver
-        self._box, self._requests = driver.objective.box, requests_of(type(rule))
+    rule: Rule
+
+    def __init__(self, rule: Rule, monitor: Monitor) -> None:
+        self.rule, self._fresh_rule, self._monitor = rule, rule, monitor
+        self._box, self._requests = monitor.objective.box, requests_of(type(rule))
         self._gradient_count = gradient_count(rule, self._requests)
         self._users_errstate = np.geterr()
         self._measure = self._exact_steps  # one bound method for all records
@@ -64,11 +61,13 @@ class RuleStepper(Stepper):
         self._may_measure &= not first_step
 
     def restart(self, guess: float) -> None:
-        self._rule = copy.deepcopy(self._fresh_rule)
+        kept = {name: getattr(self.rule, name) for name in self._requests.recorded}
+        self.rule = copy.deepcopy(self._fresh_rule)
+        vars(self.rule).update(kept)
         self._steps: list[LazyStep] = []
         self._past = LazyHistory(self._steps)
         self._typical = guess
-        self._may_measure = self._driver.objective.has_hessp
+        self._may_measure = self._monitor.objective.has_hessp
 
     def stepsize(self, point: Point) -> float:
         steps = self._steps
@@ -84,31 +83,30 @@ class RuleStepper(Stepper):
             self._may_measure = False
             return self.stepsize(point)
         if self._now.momentum != 0 and steps:
-            raise Unsuited(f"{self._rule.name} cannot minimise a smooth function: {MOMENTUM}.")
+            raise Unsuited(f"{self.rule.name} cannot minimise a smooth function: {MOMENTUM}.")
         if 0 < alpha < math.inf:
             if self._now.fell_back:
                 self.fallbacks += 1
             return alpha
         if not steps:
-            raise Ended(
+            raise RunEnded(
                 Status.NON_FINITE,
-                f"The rule {self._rule.name} gave alpha = {alpha:g} at k = 0, and a stepsize must "
+                f"The rule {self.rule.name} gave alpha = {alpha:g} at k = 0, and a stepsize must "
                 "be positive and finite. There, past is empty and bb1, bb2 and rho are NaN.",
             )
         # Moments need not fit together as a quadratic's do, so a sound formula can fail here.
         self.fallbacks += 1
         self.unusable += 1
-        self.restarts += 1
         self.restart(float(self._now.bb2 * self._unit))
         return self.stepsize(point)
 
     def _show_gradient(self, point: Point) -> None:
-        """Add it to those that the rule asked for. As in c0, a variable on hold has no part."""
+        """Add the gradient to those that the rule reads, with 0 for each variable on hold."""
         g, name = point.g * self._unit, self._requests.gradients
         g[self._box.held(point.x, point.g)] = 0.0
-        recent = np.array([*getattr(self._rule, name), g][-self._gradient_count :])
+        recent = np.array([*getattr(self.rule, name), g][-self._gradient_count :])
         recent.flags.writeable = False
-        setattr(self._rule, name, recent)
+        setattr(self.rule, name, recent)
 
     @np.errstate(all="ignore")
     def _ask(self, point: Point) -> float:
@@ -128,33 +126,33 @@ class RuleStepper(Stepper):
             if self._in_users_function or not isinstance(error.obj, LazyStep | LazyHistory):
                 raise
             raise InputError(
-                f"{self._rule.name} reads {error.name}, which a rule's records do not have. To "
+                f"{self.rule.name} reads {error.name}, which a rule's records do not have. To "
                 "read f, x or the gradient, write a qterm.Method."
             ) from error
         except TypingError as error:
             if self._in_users_function:
                 raise
             raise Unsuited(
-                f"{self._rule.name} cannot minimise a smooth function: it calls a helper that "
+                f"{self.rule.name} cannot minimise a smooth function: it calls a helper that "
                 "Numba compiles, and these records are Python objects. Pass the helper numbers, "
                 "or remove its decorator: solve compiles a rule's helpers by itself."
             ) from error
         if alpha is not None and not isinstance(alpha, float) and np.size(alpha) != 1:
             raise InputError(
-                f"{self._rule.name} returned a vector, and a rule's stepsize is one number. For a "
+                f"{self.rule.name} returned a vector, and a rule's stepsize is one number. For a "
                 "step of your own in each variable, write a qterm.Method."
             )
         return math.nan if alpha is None else float(alpha * unit)
 
     def _choose(self, now: LazyStep) -> float | None:
-        return self._rule.stepsize(cast(Step, now), cast(History, self._past))
+        return self.rule.stepsize(cast(Step, now), cast(History, self._past))
 
     def _exact_steps(self) -> tuple[float, float]:
         if not (self._steps or self._may_measure):
             return self._typical / self._unit, self._typical / self._unit
         self._in_users_function = True
         with np.errstate(**self._users_errstate):
-            secant = self._driver.curvature(self._typical)
+            secant = self._monitor.curvature(self._typical)
         self._in_users_function = False
         if not (secant and secant.shows_curvature()):
             raise _NoCurvature
@@ -163,7 +161,7 @@ class RuleStepper(Stepper):
     def record(self, alpha: float, t: float, secant: Secant) -> None:
         taken = self._typical = t * alpha
         if t < 1:
-            self._rule.on_backtrack()
+            self.rule.on_backtrack()
         if not secant.shows_curvature():
             self.restart_after(taken, secant)
             return
@@ -197,13 +195,15 @@ class DelayedStepper(RuleStepper):
         alpha = super()._choose(now)
         if alpha is None or not self.moments_were_read:
             return alpha
-        if not self._driver.seems_quadratic and alpha < min(s.mg for s in self._steps[-3:]) / 2:
+        if not self._monitor.seems_quadratic and alpha < min(s.mg for s in self._steps[-3:]) / 2:
             now.fell_back = True
             return now.bb2
         return min(alpha, now.bb2)
 
-    def account(self) -> str:
-        return f"{self._fresh_rule.name} ran in its delayed form. {super().account()}".rstrip()
+    def interventions(self, steps: int) -> Interventions:
+        found = super().interventions(steps)
+        text = f"{self.rule.name} ran in its delayed form. {found.text}"
+        return found._replace(text=text.rstrip())
 
 
 class _DelayedStep:

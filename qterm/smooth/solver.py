@@ -1,31 +1,34 @@
 """`minimize`, and `descend`, which is the same run with every way to stop it."""
 
+import dataclasses
 import inspect
 import math
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qterm.errors import InputError
 from qterm.method import Method, Unsuited
+from qterm.method.base import over_L, steps_over_L
 from qterm.method.point import Point
 from qterm.method.stepper import LineSearchMethod
 from qterm.methods import method_for
 from qterm.result import Status
+from qterm.rule import Rule
 from qterm.smooth.descent import Descent
-from qterm.smooth.driver import Driver, Observer
+from qterm.smooth.ledger import Ledger
 from qterm.smooth.method_run import MethodRun
 from qterm.smooth.methods import Choice, Search, checked, default_method, stepper_for, unsuited
+from qterm.smooth.monitor import Minimization, Monitor, Observer
 from qterm.smooth.objective import Function, Jacobian, Objective
-from qterm.smooth.oracle import Constants, CountingOracle
-from qterm.smooth.progress import Minimization
-from qterm.smooth.stopping import Ended, Stopping, require_tolerance
-from qterm.support.arrays import Vector
+from qterm.smooth.oracle import Constants, CountingOracle, unknown
+from qterm.smooth.stopping import RunEnded, Stopping
 from qterm.support.bounds import Bounds, Box
+from qterm.support.checks import as_vector, tolerance
 from qterm.support.limits import DEFAULT_MAXITER
 from qterm.terms import Term, check_constants, check_term
 
@@ -64,7 +67,7 @@ def minimize(
     maxiter: int | None = None,
     maxfev: int | None = None,
     callback: Callback | None = None,
-    first_step: float | None = None,
+    first_step: float | str | None = None,
     term: Term | None = None,
     L: float | None = None,
     mu: float | None = None,
@@ -118,7 +121,7 @@ def minimize(
     """
     from scipy.optimize import OptimizeResult  # slow to import, and `solve` has no use for it
 
-    require_tolerance("gtol", gtol)
+    tolerance("gtol", gtol)
     check_constants(L, mu, minimum)
     constants, is_default = _Stated(L, mu, minimum), method is None
     has_term = term is not None
@@ -167,8 +170,8 @@ def minimize(
         nfev=run.nfev,
         njev=run.njev,
         nhev=run.nhev,
-        fallbacks=run.fallbacks,
-        restarts=run.restarts or 0,
+        fallbacks=run.interventions.fallbacks,
+        restarts=run.interventions.restarts or 0,
         function_values=run.function_values,
         gradient_norms=run.gradient_norms,
         stepsizes=run.stepsizes,
@@ -190,19 +193,20 @@ def descend(
     constants: Constants = _Stated(),  # noqa: B008 (it is immutable)
     method: Choice = None,
     line_search: Search = "auto",
-    first_step: float | None = None,
+    first_step: float | str | None = None,
     observer: Observer | None = None,
     rng: np.random.Generator | None = None,
     charged: bool = False,
 ) -> Minimization:
     """Minimise until `stopping` says so. Most arguments are those of `minimize`.
 
-    With `charged`, the counts and the time are the method's own, without the tests of iterates.
+    With `charged`, a `Ledger` counts and times the method's own work, without qterm's tests.
     """
     method, search = checked(method, line_search)
     if first_step is not None and search is None:
         raise InputError(f"first_step is for rules and SPG. {method.name} takes its own steps.")
     first_step = check_first_step(first_step)
+    method, first_step = with_steps_over_L(method, first_step, constants)
     if not callable(fun):
         raise InputError(f"fun must be a function, not {fun!r}.")
     is_scheme = isinstance(jac, str) and jac in _SCHEMES
@@ -212,7 +216,7 @@ def descend(
         )
     if not (hessp is None or callable(hessp)):
         raise InputError(f"hessp must be a function, not {hessp!r}.")
-    start = _start(x0)
+    start = as_vector(x0, "x0")
     if stopping.solution is not None and np.shape(stopping.solution) != start.shape:
         raise InputError(f"The solution must have shape {start.shape} like x0.")
     jac = jac if callable(jac) or is_scheme else bool(jac)
@@ -220,51 +224,45 @@ def descend(
     check_term(term, len(start), has_bounds=len(box.lower) > 0)
     if reason := unsuited(method, has_bounds=len(box.lower) > 0, has_term=term is not None):
         raise Unsuited(reason)
-    tester = objective = Objective(fun, jac, hessp, args, box, term, stopping, charged)
-    if charged and not search:  # a line search needs all that a test does
-        tester = objective.uncounted()
-    driver = Driver(objective, tester, stopping, observer, is_searched=search is not None)
-    stepper = stepper_for(method, driver) if search else None
-    try:
-        driver.start(start)
-        if search and stepper:
-            Descent(driver, stepper, search, first_step).run()
+    ledger = Ledger(stopping) if charged else None
+    objective = Objective(fun, jac, box, term, hessp, args, stopping.maxfev, ledger)
+    monitor = Monitor(objective, stopping, start, observer, has_line_search=search is not None)
+    steps: Descent | MethodRun
+    if search:
+        steps = Descent(monitor, stepper_for(method, monitor), search, first_step)
+    else:
         assert isinstance(method, Method)
-        oracle = CountingOracle(driver, method.name, constants, rng)
-        MethodRun(driver, method, oracle).run()
-    except Ended as end:
-        return driver.progress.outcome(driver.finish(end), end, stepper)
-
-
-def check_first_step(given: object) -> float | None:
-    if given is None:
-        return None
-    if not (isinstance(given, numbers.Real) and 0 < float(given) < math.inf):
-        raise InputError(f"first_step must be a positive number, not {given!r}.")
-    return float(given)
-
-
-def _start(x0: ArrayLike) -> Vector:
+        steps = MethodRun(monitor, method, CountingOracle(monitor, method.name, constants, rng))
     try:
-        array = np.atleast_1d(np.asarray(x0))
-        start = None if array.dtype.kind in "cSU" else array.astype(np.float64, copy=False)
-    except (TypeError, ValueError):
-        start = None
-    if start is None:
-        raise InputError("x0 must hold real numbers.")
-    if start.ndim != 1 or start.size == 0:
-        raise InputError(
-            f"x0 must have one dimension and an entry, but its shape is {start.shape}."
-        )
-    if isinstance(x0, np.ma.MaskedArray) and np.ma.is_masked(x0):
-        raise InputError("x0 must have no masked entry.")
-    if not math.isfinite(start[i := np.isfinite(start).argmin()]):
-        raise InputError(f"x0 must be finite, but x0[{i}] is {start[i]}.")
-    return start
+        steps.run()
+    except RunEnded as end:
+        return monitor.result(end, steps.interventions())
+
+
+def check_first_step(given: object) -> float | str | None:
+    size = over_L(given) or given
+    if not (given is None or (isinstance(size, numbers.Real) and 0 < float(size) < math.inf)):
+        raise InputError(f"first_step must be a positive number, or one over L, not {given!r}.")
+    return float(given) if isinstance(given, numbers.Real) else cast(str | None, given)
+
+
+def with_steps_over_L(
+    method: Rule | Method, first_step: float | str | None, constants: Constants
+) -> tuple[Rule | Method, float | None]:
+    """Return the method and its first step, with each NUMBER/L worked out for this function."""
+
+    def number(key: str, text: str) -> float:
+        if constants.L is None:
+            raise unknown(f"{method.name} with {key}={text}", "L")
+        return cast(float, over_L(text)) / constants.L
+
+    if isinstance(method, Method) and (texts := steps_over_L(method)):
+        method = dataclasses.replace(method, **{key: number(key, texts[key]) for key in texts})
+    return method, number("first_step", first_step) if isinstance(first_step, str) else first_step
 
 
 def _wants_result(callback: Callback) -> bool:
-    """Whether SciPy's convention gives this callback a result, in place of x."""
+    """Tell whether SciPy's convention gives this callback a result, in place of x."""
     try:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):  # some built-in functions have no signature

@@ -2,11 +2,13 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from qterm.errors import InputError
 from qterm.result import Status
 from qterm.support.arrays import Vector
+from qterm.support.checks import tolerance
 from qterm.support.limits import DEFAULT_MAXITER
 
 QUANTITIES = {
@@ -17,8 +19,8 @@ QUANTITIES = {
 }
 
 
-class Ended(BaseException):
-    """Ends a run from any depth, even through a method's `except Exception`.
+class RunEnded(BaseException):
+    """This ends a run from any depth, even through a method's `except Exception`.
 
     Attributes:
         what, advice: The message: what happened, and what to do next.
@@ -36,9 +38,11 @@ class Stopping:
     """Success is that the quantity named by `stop` is at most max(tol × its first value, atol).
 
     Attributes:
-        stop: A key of `QUANTITIES`. "f" needs `minimum`, and "error" needs `solution`.
-        maxfev: The most calls of the function, and of the gradient. It is never exceeded.
-        seconds: No evaluation but the first begins after this much wall time.
+        stop: A key of `QUANTITIES`, or the name of `measure`. "f" needs `minimum`, and "error"
+            needs `solution`.
+        measure: A problem's own function of x, such as a duality gap.
+        maxfev: The most evaluations. It is never exceeded.
+        seconds: The most wall time that a run with a `Ledger` may be charged.
         is_budget: Whether the aim is to reach a limit, and the last iterate is the result.
         runs: How many runs keep their histories, and so share the size limit.
     """
@@ -48,6 +52,7 @@ class Stopping:
     atol: float = 1e-6
     minimum: float | None = None
     solution: Vector | None = None
+    measure: Callable[[Vector], float] | None = None
     maxiter: float = DEFAULT_MAXITER
     maxfev: float = math.inf
     seconds: float = math.inf
@@ -55,27 +60,26 @@ class Stopping:
     runs: int = 1
 
     def __post_init__(self) -> None:
-        if self.stop not in QUANTITIES:
+        if self.stop not in QUANTITIES and self.measure is None:
             raise InputError(f"stop must be one of {', '.join(QUANTITIES)}, not {self.stop!r}.")
         if self.stop == "f" and self.minimum is None:
             raise InputError("stop=f needs the problem's minimum, which is not known.")
         if self.stop == "error" and self.solution is None:
             raise InputError("stop=error needs the problem's solution, which is not known.")
-        require_tolerance("tol", self.tol)
-        require_tolerance("atol", self.atol)
+        tolerance("tol", self.tol)
+        tolerance("atol", self.atol)
         for name, least in (("maxiter", 0), ("maxfev", 1), ("seconds", 0)):
             value = getattr(self, name)
-            if not (isinstance(value, numbers.Real) and float(value) >= least):
+            if not (isinstance(value, int | float | numbers.Real) and float(value) >= least):
                 raise InputError(f"{name} must be a number, {least} or more, not {value!r}.")
 
     @property
     def is_on_gradient(self) -> bool:
-        return self.stop.startswith("gradient")
-
-    def is_spent_by(self, end: Ended) -> bool:
-        return self.is_budget and end.is_spent
+        return self.stop in ("gradient", "gradient_max")
 
 
-def require_tolerance(name: str, value: object) -> None:
-    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
-        raise InputError(f"{name} must be a finite number, 0 or more, not {value!r}.")
+def out_of_evaluations(count: int, has_differences: bool = False) -> RunEnded:
+    """Return the ending of a run that may evaluate no more."""
+    cost = " Finite differences take 2n for a gradient: pass jac." if has_differences else ""
+    what = f"Reached the limit of {count} evaluations."
+    return RunEnded(Status.MAX_FEV, what, f"Raise maxfev, or go on from x.{cost}", is_spent=True)

@@ -46,6 +46,14 @@ def as_vector(values: Any, name: str, n: int | None = None) -> Vector:
     return vector
 
 
+def as_number(value: Any, name: str) -> float:
+    """Return the value of a user's measure, or of what a method records, as a float."""
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "biuf":
+        raise InputError(f"The measure {name} must be one real number, not {value!r:.60}.")
+    return float(array.item())
+
+
 def require_real(array: Explicit | Operator, name: str, is_of_system: bool = True) -> None:
     kind = np.dtype(array.dtype).kind
     if kind == "c":

@@ -65,9 +65,13 @@ class Parametrised:
         }
 
     def __post_init__(self) -> None:
+        self._check_types()
+        self.check()
+
+    def _check_types(self, but: Collection[str] = ()) -> None:
         for key, default in self._defaults.items():
             value, kind = getattr(self, key), self._kinds[key]
-            if value is None and default is None:
+            if key in but or (value is None and default is None):
                 continue
             if type(value) is not kind:
                 accepted, words = _KINDS[kind]
@@ -78,7 +82,6 @@ class Parametrised:
                 self.require(
                     key, abs(getattr(self, key)) < (2**63 if kind is int else math.inf), "finite"
                 )
-        self.check()
 
     def _called(self, key: str) -> str:
         """Return the words by which a message names a parameter."""

@@ -222,11 +222,10 @@ def test_a_run_ends_as_soon_as_its_quantity_is_small_enough(stop):
         )
         assert run.reason == "converged" and run.remaining == pytest.approx(sizes[-1])
         assert sizes[-1] <= max(tol * sizes[0], atol) < min(sizes[:-1])
-        assert len(run.errors) == len(sizes)
 
 
 def test_a_limit_on_time_and_a_minimum_that_is_not_there():
-    assert descend(Q.both, Q.x0, Stopping(seconds=0), jac=True).reason == "max_time"
+    assert descend(Q.both, Q.x0, Stopping(seconds=0), jac=True, charged=True).reason == "max_time"
     assert descend(Q.both, Q.x0, Stopping(stop="f", minimum=-99), jac=True).reason == "stagnated"
     with pytest.raises(InputError, match="needs the problem's solution"):
         Stopping(stop="error")

@@ -1,8 +1,8 @@
 """A method, or a rule with a line search, on a function."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -12,10 +12,10 @@ from qterm.lab.model import measures
 from qterm.lab.model.config import JobConfig, Limits
 from qterm.lab.model.records import Curve
 from qterm.lab.solvers.base import Solve
-from qterm.lab.solvers.judge import Judge
+from qterm.lab.solvers.judge import outcome_of, start_of
 from qterm.lab.solvers.methods import FIRST_STEP, as_keys, chosen_line_search, line_search_keys
 from qterm.lab.solvers.quadratic import as_function
-from qterm.method import Method
+from qterm.method import Method, Unsuited
 from qterm.method.point import Point
 from qterm.problems.base import Instance, Quadratic
 from qterm.problems.instances import Smooth
@@ -24,15 +24,17 @@ from qterm.result import Status
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
 from qterm.smooth.methods import default_line_search, unsuited
-from qterm.smooth.solver import check_first_step, descend
-from qterm.smooth.stopping import Stopping
+from qterm.smooth.solver import check_first_step, descend, with_steps_over_L
+from qterm.smooth.stopping import QUANTITIES, Stopping
+from qterm.support.arrays import Vector, norm
+from qterm.support.checks import as_number
 from qterm.support.limits import DEFAULT_MAXITER
 from qterm.support.parameters import Value, values_of
 from qterm.support.progress import log
 
 
 class SmoothSolver:
-    """Runs the driver of `qterm.minimize`. `search` holds the line search's keys that are set.
+    """Runs a method as `qterm.minimize` does. `search` holds the line search's keys that are set.
 
     Ax = b is given to it as the function ½x·Ax − b·x, and an evaluation is then one product.
     """
@@ -73,7 +75,7 @@ class SmoothSolver:
                 "no method.first_step."
             )
         config, problem = self._config, _as_function(instance)
-        Judge(problem, Stopping())  # it refuses a function that returns the wrong thing
+        start_of(problem)  # it refuses a function that returns the wrong thing
         if config.precond != "none":
             return "precond is for rules on Ax = b."
         if config.lockstep:
@@ -87,6 +89,13 @@ class SmoothSolver:
         if "error" in (config.stop, *config.curves) and problem.solution is None:
             key = "stop" if config.stop == "error" else "curves"
             return f"{key}=error needs the problem's solution, which is not known."
+        if config.stop not in (*QUANTITIES, *problem.measures):
+            known = ", ".join([*QUANTITIES, *problem.measures])
+            return f"stop={config.stop} is no measure of this problem. There are {known}."
+        try:
+            with_steps_over_L(self._method, self._first_step, problem)
+        except Unsuited as refusal:
+            return str(refusal)
         return None
 
     def run(self, instances: Sequence[Instance], limits: Limits) -> list[Solve]:
@@ -110,12 +119,13 @@ class SmoothSolver:
     ) -> Solve:
         problem = _as_function(instance)
         stopping = _stopping(problem, limits, runs)
-        judge = Judge(problem, stopping)  # first, as a function may compile at its first call
-        squares = [judge.start.projected_squared]  # the run's own norms may be largest entries
+        objective, start = start_of(problem)  # first, as a function may compile at its first call
+        readers = _readers(problem, limits)
+        readings = {name: [read(start)] for name, read in readers.items()}
 
-        def observe(point: Point, iteration: int) -> bool:
-            squares.append(point.projected_squared)
-            return False
+        def observe(point: Point, iteration: int) -> None:
+            for name, read in readers.items():
+                readings[name].append(read(point))
 
         A = instance.A if isinstance(instance, Quadratic) else None
         run = descend(
@@ -130,25 +140,53 @@ class SmoothSolver:
             method=self._method,
             line_search=self._line_search,
             first_step=self._first_step,
-            observer=observe,
+            observer=observe if readers else None,
             rng=rng,
             charged=True,
         )
         if run.reason is Status.FAILED:  # a fault in the code, which is no result to keep
             raise InputError(run.message)
+        assert run.ledger
+        recorded, counts = run.ledger.recorded, run.ledger.running_totals()
+        if twice := problem.measures.keys() & recorded:
+            raise InputError(f"{self.name} records {min(twice)}, which the problem measures too.")
+        own = {name: _measure_at(problem, name, run.x) for name in problem.measures}
+        own |= {name: values[-1] for name, values in recorded.items()}
+        curves = {name: np.array(values) for name, values in (readings | recorded).items()}
         curve = Curve(
-            np.sqrt(squares) if limits.stop == "gradient_max" else run.gradient_norms,
+            curves.pop("gradient", run.gradient_norms),
             run.stepsizes,
-            evaluations=run.evaluations.astype(np.float64),
-            seconds=run.times,
+            evaluations=counts.pop("evaluations"),
+            seconds=counts.pop("seconds"),
             f=run.function_values - (stopping.minimum or 0) if "f" in limits.curves else None,
-            error=run.errors if "error" in limits.curves else None,
+            error=curves.pop("error", None),
+            measures={name: values for name, values in curves.items() if name in limits.curves},
+            counts={name: totals for name, totals in counts.items() if totals.any()},
         )
-        return Solve(judge.outcome(run, is_system=A is not None), curve, run.x)
+        outcome = outcome_of(run, problem, objective, start, stopping, own, is_system=A is not None)
+        return Solve(outcome, curve, run.x)
+
+
+def _measure_at(problem: Smooth, name: str, x: Vector) -> float:
+    return as_number(problem.measures[name](x.copy()), name)
+
+
+def _readers(problem: Smooth, limits: Limits) -> dict[str, Callable[[Point], float]]:
+    """Return what must be read at each iterate for the curves, beyond the run's own histories."""
+    readers: dict[str, Callable[[Point], float]] = {
+        name: lambda point, name=name: _measure_at(problem, name, point.x)  # type: ignore[misc]
+        for name in limits.curves
+        if name in problem.measures
+    }
+    if "error" in limits.curves and (solution := problem.solution) is not None:
+        readers["error"] = lambda point: norm(point.x - solution)
+    if limits.stop == "gradient_max":  # the run's own norms are then largest entries
+        readers["gradient"] = lambda point: math.sqrt(point.projected_squared)
+    return readers
 
 
 def _stopping(problem: Smooth, limits: Limits, runs: int) -> Stopping:
-    """A budget has no limits but those that are set. A minimum is computed only if it is needed."""
+    """Translate the limits. A budget has only those that are set, and f* is sought on demand."""
     needs_minimum = limits.is_budget or "f" in (limits.stop, *limits.curves)
     most_iterations = math.inf if limits.is_budget else DEFAULT_MAXITER
     return Stopping(
@@ -156,7 +194,8 @@ def _stopping(problem: Smooth, limits: Limits, runs: int) -> Stopping:
         tol=limits.tol,
         atol=limits.atol,
         minimum=problem.minimum if needs_minimum else problem.stated_minimum,
-        solution=problem.solution if "error" in (limits.stop, *limits.curves) else None,
+        solution=problem.solution,
+        measure=None if limits.stop in QUANTITIES else partial(_measure_at, problem, limits.stop),
         maxiter=most_iterations if limits.max_iter is None else limits.max_iter,
         maxfev=(limits.max_evaluations or math.inf)
         if limits.is_budget
@@ -175,7 +214,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _is_diagonal(instance: Instance) -> bool:
-    """As the paper's sets are, and any problem that was given by its eigenvalues."""
+    """Tell whether A is diagonal, as in the paper's sets and wherever eigenvalues were given."""
     return isinstance(instance, Quadratic) and [*getattr(instance.A, "offsets", ())] == [0]
 
 

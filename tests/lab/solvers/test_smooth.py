@@ -217,7 +217,7 @@ def test_a_method_is_charged_for_its_own_calls_alone(problem):
     np.testing.assert_allclose(found.x, x, atol=1e-9)
 
 
-def test_only_the_last_point_is_free_and_a_product_is_an_evaluation():
+def test_a_known_point_is_free_and_a_product_is_an_evaluation():
     class Asks(qterm.Method):
         def iterates(self, oracle, x):
             a, b = x + 1, x + 2
@@ -227,13 +227,13 @@ def test_only_the_last_point_is_free_and_a_product_is_an_evaluation():
                 lambda: oracle.value(a),  # though it is the iterate
                 lambda: oracle.value_and_gradient(b),
                 lambda: oracle.gradient(b),  # though another point was tested since
-                lambda: oracle.gradient(a),
+                lambda: oracle.gradient(a),  # the iterate, which it has asked about
                 lambda: oracle.hessp(a, b),
             ):
                 ask()
                 yield a
 
-    assert solve(Asks, SYSTEM).curve.evaluations.tolist() == [0, 1, 1, 2, 3, 3, 4, 5]
+    assert solve(Asks, SYSTEM).curve.evaluations.tolist() == [0, 1, 1, 2, 3, 3, 3, 4]
 
 
 def test_the_clock_stands_still_for_tests_and_constants(monkeypatch):
@@ -246,9 +246,13 @@ def test_the_clock_stands_still_for_tests_and_constants(monkeypatch):
 
         return timed
 
-    monkeypatch.setattr("qterm.smooth.objective.clock", lambda: now[0])
+    for clock in ("perf_counter", "process_time"):
+        monkeypatch.setattr(f"time.{clock}", lambda: now[0])
     problem = qterm.Smooth(taking(1, Q.both), Q.x0, L=taking(99, lambda: HIGH))
-    assert solve(Fista, problem, max_iter=5).curve.seconds.tolist() == [0, 1, 2, 3, 4, 5]
+    problem.measures = {"slow": taking(7, np.sum)}
+    curve = solve(Fista, problem, max_iter=5, curves=("slow",)).curve
+    assert curve.seconds == pytest.approx([0, 1, 2, 3, 4, 5])
+    assert curve.counts["cpu_seconds"] == pytest.approx([0, 1, 2, 3, 4, 5])
 
 
 @pytest.mark.parametrize("limit", ["max_iter", "max_evaluations"])
