@@ -1,4 +1,4 @@
-"""What a tracked sweep costs, beside a NumPy loop, MLflow's client and Hydra's own sweeper.
+"""What a tracked sweep costs, beside a NumPy loop and MLflow's client.
 
     python experiments/sweep_speed.py [--quick]
     python experiments/sweep_speed.py --against CHECKOUT [--quick]
@@ -145,7 +145,6 @@ def beside_rivals(table2: str, quick: bool, scratch: Path) -> None:
     best = {
         "As it is": ours(part),
         "With MLflow's client": sweep([sys.executable, "-c", WITH_CLIENT], part, scratch),
-        "With Hydra's own sweeper": ours(f"{part} hydra/sweeper=basic"),
     }
     same_counts(best.values())
     table = Table("Set 1 of Table 2")

@@ -1,6 +1,6 @@
-defaults:
-  - /schema/method/abb@_here_
-  - _self_
+# Adaptive Barzilai-Borwein: BB1, or BB2 as the short step.
+name: abb
+tau: 0.5  # below this ratio BB2/BB1, it takes the short step
 
-search:
+search:  # the ranges that tune= searches
   tau: {low: 0.01, high: 0.99}

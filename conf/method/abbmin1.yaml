@@ -1,7 +1,8 @@
-defaults:
-  - /schema/method/abbmin1@_here_
-  - _self_
+# BB1, or the least of the recent BB2 steps as the short step.
+name: abbmin1
+tau: 0.8  # below this ratio BB2/BB1, it takes the short step
+m: 9  # how many earlier BB2 steps it looks back on
 
-search:
+search:  # the ranges that tune= searches
   tau: {low: 0.01, high: 0.99}
   m: {low: 1, high: 20}

@@ -1,6 +1,6 @@
-defaults:
-  - /schema/method/abbmin2@_here_
-  - _self_
+# BB1, or beta-tilde as the short step.
+name: abbmin2
+tau: 0.9  # below this ratio BB2/BB1, it takes the short step
 
-search:
+search:  # the ranges that tune= searches
   tau: {low: 0.01, high: 0.99}

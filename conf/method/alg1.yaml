@@ -1,7 +1,11 @@
-defaults:
-  - /schema/method/alg1@_here_
-  - _self_
+# Li and Huang's Algorithm 1: BB1, or a run of short steps.
+name: alg1
+tau: 0.3  # below this ratio BB2/BB1, it takes the short step
+r: 5  # how many times the short step is taken
+psi: I  # a sum of powers of A, such as 1+A; the short step is that of psi(A)g
+dynamic_tau: false  # whether tau falls after a short step and rises after BB1
+gamma: 1.02  # the factor by which it does
 
-search:
+search:  # the ranges that tune= searches
   tau: {low: 0.01, high: 0.99}
   r: {low: 1, high: 20}

@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/bb1@_here_
+# The long Barzilai-Borwein step.
+name: bb1

@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/bb2@_here_
+# The short Barzilai-Borwein step.
+name: bb2

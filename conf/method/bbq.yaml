@@ -1,7 +1,8 @@
-defaults:
-  - /schema/method/bbq@_here_
-  - _self_
+# BB1, or a short step that ends a solve in two dimensions.
+name: bbq
+tau: 0.2  # the first threshold on BB2/BB1
+gamma: 1.02  # tau is divided by it after a short step, and multiplied after BB1
 
-search:
+search:  # the ranges that tune= searches
   tau: {low: 0.01, high: 0.99}
   gamma: {low: 1.001, high: 1.5}

@@ -1,6 +1,6 @@
-defaults:
-  - /schema/method/cbb@_here_
-  - _self_
+# Cyclic BB: each BB1 step is taken several times.
+name: cbb
+m: 4  # how many times
 
-search:
+search:  # the ranges that tune= searches
   m: {low: 1, high: 10}

@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/cg@_here_
+# Conjugate gradients.
+name: cg

@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/cr@_here_
+# Conjugate residuals.
+name: cr

@@ -1,2 +1,3 @@
-defaults:
-  - /schema/method/dai_yang@_here_
+# Dai and Yang's step, which tends to the best constant one.
+name: dai_yang
+psi: I  # a sum of powers of A, such as 1+A, that is applied to g first

@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/dy@_here_
+# Dai and Yuan: two steepest descent steps, then two Yuan steps.
+name: dy

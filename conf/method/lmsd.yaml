@@ -1,6 +1,6 @@
-defaults:
-  - /schema/method/lmsd@_here_
-  - _self_
+# Limited memory steepest descent: sweeps of reciprocal Ritz values.
+name: lmsd
+m: 5  # the most gradients that a sweep is made from, up to 32
 
-search:
+search:  # the ranges that tune= searches
   m: {low: 1, high: 10}

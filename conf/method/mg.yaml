@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/mg@_here_
+# Minimal gradient: the step that minimises the gradient's norm.
+name: mg

@@ -1,7 +1,8 @@
-defaults:
-  - /schema/method/mgc@_here_
-  - _self_
+# Minimal gradient steps, then a constant Yuan step.
+name: mgc
+d1: 8  # how many minimal gradient steps
+d2: 6  # how many times the Yuan step is taken
 
-search:
+search:  # the ranges that tune= searches
   d1: {low: 2, high: 30}
   d2: {low: 1, high: 20}

@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/scipy_cg@_here_
+# SciPy's nonlinear conjugate gradients.
+name: scipy_cg

@@ -1,2 +1,2 @@
-defaults:
-  - /schema/method/sd@_here_
+# Steepest descent: the step that minimises f.
+name: sd

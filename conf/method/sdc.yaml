@@ -1,7 +1,8 @@
-defaults:
-  - /schema/method/sdc@_here_
-  - _self_
+# Steepest descent steps, then a constant Yuan step.
+name: sdc
+h: 8  # how many steepest descent steps
+s: 6  # how many times the Yuan step is taken
 
-search:
+search:  # the ranges that tune= searches
   h: {low: 2, high: 30}
   s: {low: 1, high: 20}

@@ -1,6 +1,6 @@
-defaults:
-  - /schema/method/sl@_here_
-  - _self_
+# Sun and Liu: two steepest descent steps, then their Yuan step until the cycle ends.
+name: sl
+m: 6  # the length of a cycle, at least 3
 
-search:
+search:  # the ranges that tune= searches
   m: {low: 3, high: 20}

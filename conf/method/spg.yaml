@@ -1,6 +1,5 @@
-defaults:
-  - /schema/method/spg@_here_
-  - _self_
+# The spectral projected gradient method of Birgin, Martinez and Raydan.
+name: spg
 
-search:
+search:  # the ranges that tune= searches
   line_search_memory: {low: 1, high: 200, log: true}

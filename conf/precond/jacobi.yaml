@@ -1,1 +1,2 @@
+# Precondition Ax = b with the diagonal of A.
 name: jacobi

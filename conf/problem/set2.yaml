@@ -1,5 +1,7 @@
-defaults:
-  - /schema/problem/spectrum@_here_
-  - _self_
-
+# Set 2 of Li and Huang's Table 1: a diagonal matrix that each start draws anew.
+kind: spectrum
 name: set2
+n: 1000  # the number of unknowns
+kappa: 1.0e+4  # the condition number
+rhs: null  # b: ones, random, a number or a file; null draws the solution
+x0: null  # the start: zero, ones, random, a number or a file; null draws it

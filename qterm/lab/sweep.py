@@ -51,8 +51,8 @@ class EndedSweep:
 
 
 def run_sweep(command: Command, progress: Progress = no_progress) -> EndedSweep:
-    configs = [check_config(settings) for settings in command.configs]
-    outputs = [settings.get("output") for settings in command.configs]
+    configs = [check_config(config) for config in command.configs]
+    outputs = [config.output for config in configs]
     check_outputs(outputs, configs, command)
     planner = Planner()
     with open_writer(command) as writer, ExitStack() as running:
@@ -132,6 +132,7 @@ def _parent(command: Command, plan: Plan) -> Entry:
         "command": command.line,
         "experiment": command.experiment,
         "jobs": identities,
+        "changed": {j.identity: keys for j in plan.jobs if j and (keys := j.config.method.changed)},
         "missing": plan.missing,
         "skipped": plan.skipped,
     }

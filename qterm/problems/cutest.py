@@ -211,7 +211,7 @@ class Cutest(Problem):
     def read_inputs(self) -> Inputs:
         if self.name == self.kind:
             raise InputError(
-                "problem=cutest needs a name, such as problem.name=TORSION5. qterm's own sweeper "
+                "problem=cutest needs a name, such as problem.name=TORSION5. A sweep "
                 "also chooses by problem.bounded, min_n and max_n. See: qterm problems cutest"
             )
         if not self.members():

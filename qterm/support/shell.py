@@ -21,3 +21,13 @@ def quote(word: str, platform: str | None = None) -> str:
 
 def join(words: Iterable[str], platform: str | None = None) -> str:
     return " ".join(quote(word, platform) for word in words)
+
+
+def split(line: str) -> list[str]:
+    """Split a line into its words. Quotes hold one together, and a backslash is plain text."""
+    words = shlex.shlex(line, posix=True)
+    words.whitespace_split, words.commenters, words.escape = True, "", ""
+    try:
+        return list(words)
+    except ValueError:  # a quote that is never closed is part of its word
+        return line.split()

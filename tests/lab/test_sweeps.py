@@ -13,6 +13,7 @@ import qterm
 import qterm.lab
 from qterm.lab.analysis.results import Comparison
 from qterm.lab.model.command import Command, Running
+from qterm.lab.model.config import JobConfig
 from qterm.lab.report.paper import published_blocks
 from qterm.lab.store import open_store
 from qterm.lab.sweep import run_sweep
@@ -167,7 +168,7 @@ def test_a_problem_whose_jobs_are_all_reused_is_not_built(qterm_, folder, monkey
 
 def test_running_a_sweep_returns_its_jobs_and_prints_nothing(folder, capsys):
     settings = {"method": {"name": "cg"}, "problem": {"kind": "poisson", "n": 16}, "starts": 2}
-    sweep = run_sweep(Command("by hand", [settings], Running()))
+    sweep = run_sweep(Command("by hand", [JobConfig.from_dict(settings)], Running()))
     [(job, summary)] = sweep.jobs
     assert (job.name, summary.metrics["converged"]) == ("cg poisson", 1)
     assert qterm.lab.results(sweep.id)["iterations"].item() == summary.metrics["iterations"]

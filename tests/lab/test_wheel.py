@@ -12,9 +12,9 @@ from lab.support import ROOT
 import qterm.lab
 
 WHERE = """
-import json, qterm, hydra_plugins.qterm_sweeper as plugin
+import json, qterm
 from qterm.lab.jobs.choices import CONF
-print(json.dumps([qterm.__file__, plugin.__file__, str(CONF)]))
+print(json.dumps([qterm.__file__, str(CONF)]))
 """
 
 

@@ -10,7 +10,9 @@ from qterm.errors import InputError
 from qterm.lab.cli.dispatch import SUBCOMMANDS
 from qterm.lab.cli.hydra.app import hydra_for, read_flags
 from qterm.lab.cli.hydra.composing import Composer
-from qterm.lab.cli.hydra.overrides import key_of, parse, read_sweep, tidy
+from qterm.lab.cli.hydra.overrides import Sweep, key_of, parse, tidy
+from qterm.lab.jobs.expansion import combine
+from qterm.lab.model.config import flatten
 
 _FLAGS = ("--cfg", "--config-dir", "--config-name", "--config-path", "--help", "--multirun")
 _PATHS = ("problem.path", "problem.rhs", "problem.x0", "output", "tracking.uri", "tune.folder")
@@ -23,7 +25,7 @@ _SWITCHES = ("compiled", "lockstep", "resume", "hydra.job.chdir")
 
 
 def completions(line: str) -> list[str]:
-    """What the last word of a command line can become. With none, bash offers files."""
+    """Return what the last word of a command line can become. With none, bash offers files."""
     typed, _, word = line.rpartition(" ")
     with suppress(InputError, ValueError):  # a line that is being typed is often wrong
         program, *before = shlex.split(typed)
@@ -36,34 +38,32 @@ def completions(line: str) -> list[str]:
 def _candidates(before: Sequence[str], word: str) -> Iterable[str]:
     if word.startswith("-"):
         return _FLAGS
-    _, options = read_flags(before)
+    flags = read_flags(before)
     key, equals, value = word.partition("=")
-    with hydra_for(options) as hydra:
+    with hydra_for(flags) as hydra:
         loader = hydra.config_loader
         if equals:
             last = value.rpartition(",")[2]
             values = [*loader.get_group_options(key_of(key)), *_values(key_of(key), last)]
             return [word.removesuffix(last) + value for value in values]
-        composer = Composer(loader, options.config_name, [])
-        overrides = [tidy(override) for override in options.overrides]
+        composer = Composer(hydra, flags.config_name, [])
         # The groups decide which keys there are, and a problem's name or path implies one.
         chosen = [
             override
-            for override in overrides
+            for override in map(tidy, flags.overrides)
             if not parse(override).is_hydra_override()
-            and (
-                key_of(override) in ("problem.name", "problem.path")
-                or composer.chooses_group(override)
-            )
+            if key_of(override) in ("problem.name", "problem.path")
+            or composer.is_group(key_of(override))
         ]
-        composer.jobs(*read_sweep(chosen, [], loader))
-    keys = {*composer.keys.existing, *_GROUPS, *_HYDRA}
+        axes = Sweep(chosen, [], loader, composer.is_group).axes(composer.compose)
+        jobs, _ = combine(axes, composer.compose)
+    keys = {*(key for job in jobs for key in flatten(job.defaults.config)), *_GROUPS, *_HYDRA}
     keys -= {"method.name", "method.file", "problem.kind", "problem.file", "precond.name"}
     return [*(_next_part(key, word) for key in keys), *(() if before else SUBCOMMANDS)]
 
 
 def _next_part(key: str, word: str) -> str:
-    """The key as far as its first dot after what has been typed."""
+    """Return a key as far as its first dot after what has been typed."""
     dot = key.find(".", len(word))
     return f"{key}=" if dot < 0 else key[: dot + 1]
 

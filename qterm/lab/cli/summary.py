@@ -112,7 +112,7 @@ def _job_cells(
 ) -> Cells:
     config, summary = row[0].config, row[1]
     names = {"method": config.method.name, "problem": config.problem.name}
-    names |= {"with": " ".join(describe(config, keys))} if keys else {}
+    names |= {"with": " ".join(shown)} if (shown := describe(config, keys)) or keys else {}
     return names | ({first: "failed"} if summary.failed else figures(summary))
 
 

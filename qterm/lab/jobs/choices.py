@@ -1,82 +1,95 @@
-"""What `method=` and `problem=` can choose, from the command line and from Python alike."""
+"""What `method=` and `problem=` can choose: a file in conf/, a user's class or a saved method."""
 
 import re
 from pathlib import Path
+from typing import TypeVar, cast
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from qterm.errors import InputError
 from qterm.lab.jobs.user_code import is_from_python, load_class, names_a_file
-from qterm.lab.model.config import NOT_PARAMETERS, NOT_PROBLEM_PARAMETERS
+from qterm.lab.model.config import OWN_KEYS, Settings
 from qterm.method import Method
 from qterm.methods import ALL, METHODS
 from qterm.problems.base import Problem
 from qterm.rule import Rule
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
-from qterm.support.parameters import Value, kinds_of
+from qterm.support.parameters import kinds_of
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # An editable install also copies conf/ into site-packages, where a checkout must not read it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+T = TypeVar("T")
 
-def users_method(reference: str, seen: dict[str, str]) -> type[Rule | Method]:
-    """`seen` has the references of the user's other methods in this command, and gets this one."""
-    method: type[Rule | Method] = load_class(reference, Rule, Method)
-    first = load_class(seen.setdefault(method.name, reference), Rule, Method)
-    if method.name in METHODS or first is not method:
+
+def names_a_class(choice: object) -> bool:
+    """Return whether a choice is a user's class, in a file or from Python."""
+    return names_a_file(choice) or is_from_python(choice)
+
+
+def names_a_saved_method(choice: object) -> bool:
+    return str(choice).endswith((".yaml", ".yml")) and (
+        Path(str(choice)).expanduser().exists() or Path(str(choice)).stem not in ALL
+    )
+
+
+def users_option(group: str, reference: str, seen: dict[str, str]) -> tuple[str, Settings]:
+    """Return the name of a user's class, and the config that stands in for its YAML file.
+
+    `seen` has the references of the command's other methods by their names, and gains this one.
+    """
+    if group == "method":
+        chosen = load_class(reference, Rule, Method)
+        first = load_class(seen.setdefault(chosen.name, reference), Rule, Method)
+        if chosen.name in METHODS or first is not chosen:
+            raise InputError(
+                f"The class in {reference} is named '{chosen.name}', and so is another method. "
+                "Rename it, so that their results can be told apart."
+            )
+        name, names, reserved = chosen.name, {"name": chosen.name}, set()
+    else:
+        chosen = load_class(reference, Problem)
+        name, reserved = chosen.kind, {"inputs", "draw"}
+        names = {"kind": name, "name": chosen.name or name}
+    if taken := {*reserved, *OWN_KEYS[group]} & set(chosen.defaults()):
         raise InputError(
-            f"The class in {reference} is named '{method.name}', and so is another method. Rename "
-            "it, so that their results can be told apart."
+            f"Rename the parameter '{min(taken)}' in {reference}: qterm uses that key."
         )
-    _refuse_taken(set(NOT_PARAMETERS) & set(method.defaults()), reference)
-    return method
+    own = {key: literal(value) for key, value in (names | {"file": reference}).items()}
+    return name, own | chosen.defaults() | own
 
 
-def users_problem(reference: str) -> type[Problem]:
-    problem: type[Problem] = load_class(reference, Problem)
-    _refuse_taken({"inputs", "draw", *NOT_PROBLEM_PARAMETERS} & set(problem.defaults()), reference)
-    return problem
+def saved_method(file: str) -> Settings:
+    """Read a method with its parameters from a file, such as a tuning study saves."""
+    saved = read_yaml(Path(file).expanduser(), "method file")
+    if "file" in saved:
+        return {"name": literal(load_class(str(saved["file"]), Rule, Method).name)} | saved
+    if str(saved.get("name")) not in ALL:
+        raise InputError(f"{file} must name a method, in a line such as 'name: alg1'.")
+    return saved
 
 
-def _refuse_taken(keys: set[str], reference: str) -> None:
-    if keys:
-        raise InputError(f"Rename the parameter '{min(keys)}' in {reference}: qterm uses that key.")
+def read_yaml(path: Path, what: str = "config file") -> Settings:
+    """Return a file's keys, with their interpolations unresolved."""
+    try:
+        content = OmegaConf.to_container(OmegaConf.load(path))
+    except (OSError, UnicodeError, YAMLError, OmegaConfBaseException) as error:
+        reason = getattr(error, "strerror", None) or str(error).splitlines()[0]
+        raise InputError(f"Cannot read the {what} {path}: {reason}.") from None
+    return cast(Settings, content) if isinstance(content, dict) else {}
 
 
 def keys_of_search(choice: object) -> dict[str, type]:
-    """The keys under `method.` of the line search with this name or reference, with their types."""
-    is_users = names_a_file(choice) or is_from_python(choice)
+    """Return the keys under `method.` that a line search brings, with their types."""
+    is_users = names_a_class(choice)
     search = load_class(str(choice), LineSearch) if is_users else LINE_SEARCHES.get(str(choice))
     return {f"line_search_{k}": kinds_of(search)[k] for k in search.defaults()} if search else {}
 
 
-def literal(value: Value) -> Value:
-    """As a config must have it, so that no part of a text is taken for an interpolation."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
-
-
-def names_a_saved_method(method: object) -> bool:
-    return str(method).endswith((".yaml", ".yml")) and (
-        Path(str(method)).expanduser().exists() or Path(str(method)).stem not in ALL
-    )
-
-
-def read_saved_method(reference: str) -> tuple[type[Rule | Method], DictConfig]:
-    """A method with its parameters in a file, as a tuning study saves it."""
-    try:
-        saved = OmegaConf.load(Path(reference).expanduser())
-    except (OSError, UnicodeError, YAMLError, OmegaConfBaseException) as error:
-        raise unreadable(reference, error) from None
-    if isinstance(saved, DictConfig) and "file" in saved:
-        return load_class(str(saved.file), Rule, Method), saved
-    if isinstance(saved, DictConfig) and str(saved.get("name")) in ALL:
-        return ALL[saved.name], saved
-    raise InputError(f"{reference} must name a method, in a line such as 'name: alg1'.")
-
-
-def unreadable(reference: str, error: Exception) -> InputError:
-    reason = getattr(error, "strerror", None) or str(error).splitlines()[0]
-    return InputError(f"Cannot read the method file {reference}: {reason}.")
+def literal(value: T) -> T:
+    """Escape a text, so that a config takes no part of it for an interpolation."""
+    is_text = isinstance(value, str)
+    return cast(T, re.sub(r"(\\*)\$\{", r"\1\1\\${", str(value))) if is_text else value

@@ -130,12 +130,8 @@ def make_problem(config: ProblemConfig, code: UserClass | None, fresh: bool = Fa
         return problem(**values)
 
 
-def check_config(settings: Settings) -> JobConfig:
-    """The part of the settings that decides the results, with every default filled in."""
-    for group in ("method", "problem"):
-        if not isinstance(settings.get(group), dict):
-            raise InputError(f"A job needs a {group}. See qterm --help.")
-    config = JobConfig.from_dict(settings)
+def check_config(config: JobConfig) -> JobConfig:
+    """Check a config's values, and return it with every default filled in."""
     if config.precond not in ("none", "jacobi"):
         raise InputError("precond must be none or jacobi.")
     solver = make_solver(config)

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Protocol
 
 from qterm.errors import InputError
-from qterm.lab.model.config import JobConfig, Settings, check_at_least, flatten, keys_of
+from qterm.lab.model.config import JobConfig, check_at_least
 from qterm.support.parameters import Value
 
 MOST_JOBS = 1_000_000  # their configs alone take gigabytes
+SAMPLERS = ("tpe", "random", "grid")
 
 
 @dataclass
@@ -44,6 +45,27 @@ class Running:
         check_at_least("workers", self.workers, 1)
 
 
+@dataclass
+class Tuning:
+    """How a study searches, and how it judges what it finds."""
+
+    sampler: str = "tpe"
+    trials: int = 30
+    objective: str | None = None  # by default what a sweep of the same jobs is ranked by
+    batch: int = 4  # trials asked for at once; it is not `workers`, which must change no result
+    validation_starts: int = 30
+    folder: str = "tuned"
+
+    def __post_init__(self) -> None:
+        if self.sampler not in SAMPLERS:
+            choices = ", ".join(SAMPLERS)
+            raise InputError(f"tune.sampler must be one of {choices}, not {self.sampler}.")
+        for key, least in (("trials", 1), ("batch", 1), ("validation_starts", 2)):
+            check_at_least(f"tune.{key}", value := getattr(self, key), least)
+            if value > MOST_JOBS:
+                raise InputError(f"tune.{key} must be at most {MOST_JOBS:,}, not {value}.")
+
+
 class Launcher(Protocol):
     """Starts copies of a task, and returns when all have ended. It can be pickled."""
 
@@ -63,8 +85,8 @@ class Watcher(Protocol):
 
     def start_command(self) -> None: ...
 
-    def start_job(self, number: int, config: JobConfig | None = None) -> None:
-        """`config` is the job's as planned, unless it was left out."""
+    def start_job(self, number: int, planned: JobConfig | None = None, /) -> None:
+        """Hear that a job starts. One that was left out has no planned config."""
 
     def end_job(self, number: int, result: JobResult) -> None: ...
 
@@ -76,35 +98,16 @@ class Command:
     """What the user asked for."""
 
     line: str
-    configs: list[Settings]  # of each job, resolved but unchecked, without the keys of Running
+    configs: list[JobConfig]  # their types are checked, but not yet their values
     running: Running
     experiment: str | None = None  # the experiment file's name
-    tune: Settings | None = None
+    tune: Tuning | None = None
     launch: Launcher | None = None  # if the user chose one of Hydra's
     watcher: Watcher | None = None  # if the user asked for Hydra's folders or callbacks
     config_files: list[Path] = field(default_factory=list)  # the user's; no output may replace one
 
 
 def check_utf8(key: str, value: object) -> None:
-    """A file's name may hold bytes that are no text, which neither YAML nor the store can take."""
+    """Refuse a file's name with bytes that are no text, which YAML and the store cannot take."""
     if isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
         raise InputError(f"{key}={value!a} is not UTF-8 text. Rename the file, or link to it.")
-
-
-def split_off_shared(configs: list[Settings]) -> tuple[Running, Settings | None]:
-    """Take the keys that belong to the whole command out of the jobs' configs."""
-    keys = [*keys_of(Running), "tune"]
-    first = {key: configs[0][key] for key in keys if key in configs[0]}
-    for config in configs:
-        for key, value in flatten(config).items():
-            check_utf8(key, value)
-        for key in keys:
-            if config.pop(key, None) != first.get(key):
-                raise InputError(f"{key} belongs to the whole command, so it cannot be swept.")
-    tune = first.pop("tune", None)
-    if not isinstance(tune, dict | None):
-        raise InputError(f"There is no tune '{tune}'.")
-    tracking = first.pop("tracking", {})
-    if unknown := set(tracking) - set(keys_of(Tracking)):
-        raise InputError(f"There is no key tracking.{unknown.pop()}.")
-    return Running(**first, tracking=Tracking(**tracking)), tune

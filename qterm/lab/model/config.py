@@ -1,4 +1,4 @@
-"""A job's config: all that decides its results. It is a dict only in Hydra and in the store."""
+"""A job's config, which holds all that decides its results."""
 
 import dataclasses
 import math
@@ -13,11 +13,12 @@ from qterm.support.parameters import Value
 
 Settings = dict[str, Any]  # nested and unchecked, as YAML or JSON gives them
 
-NOT_PARAMETERS = ("name", "file", "search")  # the keys under `method.` that are qterm's own
-NOT_PROBLEM_PARAMETERS = ("kind", "file")
-_LISTS = ("curves", "components")
+# The keys under `method.` and `problem.` that are qterm's own, and so are no class's parameters.
+OWN_KEYS = {"method": ("name", "file", "search"), "problem": ("kind", "file")}
+TEST_KEYS = ("stop", "tol", "atol")
+LIST_KEYS = ("curves", "components")
 # A command for 0.1.0 may add keys of these names with +. There they had no effect.
-KEYS_SINCE_0_2 = ("stop", "atol", "max_evaluations", "max_seconds", *_LISTS)
+KEYS_SINCE_0_2 = ("stop", "atol", "max_evaluations", "max_seconds", *LIST_KEYS)
 DEFAULT_EVALUATIONS = 100_000
 
 
@@ -35,7 +36,7 @@ class Limits:
     components: tuple[int, ...] = ()  # of g, by the rank of their eigenvalues: 1 to n, or −n to −1
 
     def __post_init__(self) -> None:
-        for key in _LISTS:
+        for key in LIST_KEYS:
             object.__setattr__(self, key, tuple(getattr(self, key)))
 
     @property
@@ -90,11 +91,13 @@ class MethodConfig:
     file: str | None = None  # where a user's rule is, as FILE.py or FILE.py:Class
     # The parameters that the command set away from their defaults. Labels show them.
     changed: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    search: Settings = field(default_factory=dict, compare=False, repr=False)  # see `read_space`
 
     @classmethod
     def from_dict(cls, given: Settings) -> Self:
-        parameters = {key: value for key, value in given.items() if key not in NOT_PARAMETERS}
-        return cls(given.get("name", ""), parameters, given.get("file") or None)
+        parameters = {key: value for key, value in given.items() if key not in OWN_KEYS["method"]}
+        file, search = given.get("file") or None, given.get("search") or {}
+        return cls(given.get("name", ""), parameters, file, search=search)
 
     def as_dict(self) -> dict[str, Value]:
         return {"name": self.name, **({"file": self.file} if self.file else {}), **self.parameters}
@@ -111,7 +114,7 @@ class ProblemConfig:
 
     @classmethod
     def from_dict(cls, given: Settings) -> Self:
-        parameters = {k: v for k, v in given.items() if k not in ("name", *NOT_PROBLEM_PARAMETERS)}
+        parameters = {k: v for k, v in given.items() if k not in ("name", *OWN_KEYS["problem"])}
         return cls(given.get("kind", ""), given.get("name") or "", parameters, given.get("file"))
 
     def as_dict(self) -> dict[str, Value]:
@@ -128,10 +131,11 @@ class JobConfig(Solving):
     precond: str = "none"
     added: Settings = field(default_factory=dict)  # the keys that the user added with +
     has_default_test: bool = field(default=False, compare=False)  # no stop, tol or atol was set
+    output: str | None = field(default=None, compare=False, repr=False)  # the solution's file
 
     @classmethod
     def from_dict(cls, given: Settings) -> Self:
-        """A key that it lacks gets its default, as in a run that an earlier release stored."""
+        """Read a config. A key that it lacks, as an earlier release's may, gets its default."""
         own = [*keys_of(Solving), "method", "problem", "precond", "output"]
         precond = dict(given.get("precond") or {"name": "none"})
         return cls(
@@ -140,12 +144,13 @@ class JobConfig(Solving):
             precond=precond.pop("name", ""),
             added={k: v for k, v in given.items() if k not in own}
             | {f"precond.{key}": value for key, value in precond.items()},
-            has_default_test=given.keys().isdisjoint(("stop", "tol", "atol")),
+            has_default_test=given.keys().isdisjoint(TEST_KEYS),
+            output=given.get("output"),
             **{key: given[key] for key in keys_of(Solving) if key in given},
         )
 
     def with_test(self, is_smooth: bool) -> Self:
-        """With the stopping test that suits the class of its problem, unless the user chose one.
+        """Return the job with the test that suits its problem, unless the user chose one.
 
         A function's first gradient can be so large that a relative test holds far from a minimum.
         """
@@ -159,12 +164,12 @@ class JobConfig(Solving):
             "problem": self.problem.as_dict(),
             "precond": {"name": self.precond},
             **{key: getattr(self, key) for key in keys_of(Solving)},
-            **{key: list(getattr(self, key)) for key in _LISTS},
+            **{key: list(getattr(self, key)) for key in LIST_KEYS},
             **self.added,
         }
 
     def flat(self) -> dict[str, Value]:
-        """By dotted key, as on the command line."""
+        """Return the settings by their dotted keys, as a command line has them."""
         return flatten(self.as_dict())
 
     def with_changed(self, keys: Iterable[str]) -> Self:
@@ -173,13 +178,13 @@ class JobConfig(Solving):
         return dataclasses.replace(self, method=method)
 
     def with_parameters(self, values: Mapping[str, Value]) -> Self:
-        """The same job with other values of its method's parameters."""
+        """Return the same job with other values of its method's parameters."""
         method = dataclasses.replace(self.method, parameters={**self.method.parameters, **values})
         return dataclasses.replace(self, method=method)
 
 
 def flatten(settings: Mapping[str, object], prefix: str = "") -> dict[str, Value]:
-    """By dotted key. A list becomes its text."""
+    """Return nested settings by their dotted keys. A list becomes its text."""
     flat: dict[str, Value] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping):

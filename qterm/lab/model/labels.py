@@ -5,13 +5,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from qterm.lab.model.config import JOB_KEYS, JobConfig
+from qterm.support import shell
 
 _CHOICES = ("experiment", "method", "problem", "method.name", "problem.name")
 _SAY_NOTHING_OF_RESULTS = ("-", "tracking.", "hydra", "workers=", "scheduler=", "resume=")
 
 
 def varying_keys(configs: Sequence[JobConfig]) -> list[str]:
-    """The keys that differ between jobs of one method, or between problems of one name."""
+    """Return the keys that differ between jobs of one method, or between problems of one name."""
     seen: dict[tuple[str, str | None], object] = {}
     varying: dict[str, None] = {}
     for config in configs:
@@ -36,7 +37,7 @@ def describe(config: JobConfig, keys: Sequence[str]) -> list[str]:
 
 
 def _short(key: str, others: Collection[str]) -> str:
-    """Without its owner, unless it could then be taken for another key."""
+    """Return a key without its group, unless it could then be taken for another."""
     owner, _, name = key.partition(".")
     if owner not in ("method", "problem"):
         return key.removesuffix(".name")
@@ -45,7 +46,7 @@ def _short(key: str, others: Collection[str]) -> str:
 
 
 def setting_text(value: object) -> str:
-    """As one would type it: 0.25, 1e4 or 1e-9. Different values never read the same."""
+    """Write a value as one would type it, such as 0.25 or 1e-9. No two values read the same."""
     if not isinstance(value, float):
         return str(value)
     plain = np.format_float_positional(value, trim="-")
@@ -58,8 +59,8 @@ def job_name(config: JobConfig, keys: Sequence[str]) -> str:
 
 
 def sweep_name(command_line: str) -> str:
-    """The command's settings in short, such as `alg1,bb1 set3 kappa=1e5`."""
-    words = (word.strip("'\"") for word in command_line.split()[1:])
+    """Return a command's settings in short, such as `alg1,bb1 set3 kappa=1e5`."""
+    words = shell.split(command_line)[1:]
     kept = [word.partition("=") for word in words if not word.startswith(_SAY_NOTHING_OF_RESULTS)]
     keys = [key.lstrip("+") for key, _, _ in kept]
     named = (

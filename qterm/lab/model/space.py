@@ -45,7 +45,7 @@ class Dimension:
         return f"from {self.low} to {self.high}{' (log scale)' if self.log else ''}"
 
     def rounded(self, value: Any) -> Value:
-        """To about a thousandth of the range, so that what ran is short enough to print whole."""
+        """Round to about a thousandth of the range, so that what ran can be printed whole."""
         if self.values:
             return value
         if self.whole:
@@ -67,7 +67,7 @@ Space = dict[str, Dimension]
 
 
 def read_space(search: Mapping[str, object], kinds: Mapping[str, type]) -> Space:
-    """`kinds` has the type of each parameter of the method. A null leaves one fixed."""
+    """Read the space for parameters of these types. A null leaves a parameter fixed."""
     space = {}
     for key, given in search.items():
         if key not in kinds:
@@ -81,7 +81,7 @@ def _dimension(name: str, given: object, kind: type) -> Dimension:
     listed = shell.quote(f"{name}.values=[a,b,c]")
     forms = f"Give {name}.low and {name}.high, or {listed}."
     given = {"values": given} if isinstance(given, list) else given
-    if not isinstance(given, dict) or set(given) - {"low", "high", "log", "values"}:
+    if not isinstance(given, dict) or set(given) - {"low", "high", "log", "whole", "values"}:
         raise InputError(f"Cannot read {name}={given}. {forms}")
     if (values := given.get("values")) is not None:
         if not (isinstance(values, list) and values):
@@ -89,6 +89,7 @@ def _dimension(name: str, given: object, kind: type) -> Dimension:
         return Dimension(values=list(dict.fromkeys(_typed(name, v, kind) for v in values)))
     if not {"low", "high"} <= set(given) or kind not in (int, float):
         raise InputError(f"{name} is neither a range of numbers nor a list. {forms}")
+    kind = int if given.get("whole") else kind
     low, high = (_typed(name, given[end], kind) for end in ("low", "high"))
     log = _typed(f"{name}.log", given.get("log", False), bool)
     if not -math.inf < low <= high < math.inf:
@@ -100,7 +101,8 @@ def _dimension(name: str, given: object, kind: type) -> Dimension:
 
 def _typed(name: str, value: object, kind: type) -> Any:
     accepted = {float: (int, float), str: (str, int, float)}.get(kind, (kind,))
-    if type(value) not in accepted:
+    is_whole = kind is int and isinstance(value, float) and value.is_integer()
+    if type(value) not in accepted and not is_whole:
         raise InputError(f"{name} takes values of type {kind.__name__}, not {value!r}.")
     return kind(value)
 
@@ -110,7 +112,7 @@ def size(space: Space) -> float:
 
 
 def grid(space: Space, budget: int) -> list[Point]:
-    """The finest even grid of at most `budget` points. It has every listed value and both ends."""
+    """Return the finest even grid within the budget, with every listed value and both ends."""
     counts = {key: int(d.size if d.values else 2) for key, d in space.items()}
     if (least := math.prod(counts.values())) > budget:
         raise InputError(

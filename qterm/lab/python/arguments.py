@@ -1,97 +1,88 @@
 """Turns the arguments of `qterm.lab.run` into a command, as Hydra does with a command line."""
 
-import dataclasses
 import itertools
 import os
+import shlex
 from collections.abc import Iterator, Mapping
-from typing import cast, get_origin, get_type_hints
+from functools import cache
 
 import numpy as np
-import yaml
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from qterm.errors import InputError
-from qterm.lab.jobs import choices, user_code
-from qterm.lab.jobs.expansion import Overrides, Setting, check_count, expand, updated
-from qterm.lab.model.command import MOST_JOBS, Command, Running, Tracking, split_off_shared
-from qterm.lab.model.config import Settings, Solving
-from qterm.lab.model.tuning import Tuning
-from qterm.lab.solvers.methods import line_search_keys
+from qterm.lab.jobs import choices, expansion, schema, user_code
+from qterm.lab.jobs.expansion import Defaults, Overrides, Role, Setting, settings_of
+from qterm.lab.model.command import MOST_JOBS, Command
+from qterm.lab.model.config import LIST_KEYS, Settings
 from qterm.methods import ALL, method_for
 from qterm.problems import KINDS
 from qterm.problems.base import Problem
-from qterm.problems.generated import SETS
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
-from qterm.support.parameters import values_of
-from qterm.support.progress import log
+from qterm.support.parameters import Parametrised, values_of
 from qterm.support.text import did_you_mean, redact
 
-_SCHEMAS = {"": (Solving, Running), "tracking": (Tracking,), "tune": (Tuning,)}
-_TYPES = {
-    f"{group}.{key}".lstrip("."): kind
-    for group, schemas in _SCHEMAS.items()
-    for schema in schemas
-    for key, kind in get_type_hints(schema).items()
-    if key != "tracking"
-} | {"precond": str, "output": str | None}
+_GROUPS = ("method", "problem", "precond", "tune")
 _ORDER = ("problem", "problem.", "method", "method.line_search", "method.")  # slowest first
 
 
 def command_from(given: Mapping[str, object]) -> Command:
-    """`given` has the command line's keys. A list of values sweeps its key."""
+    """Return the command for these keys of the command line. A list of values sweeps its key."""
     user_code.forget()
+    if "experiment" in given:
+        raise InputError("Run an experiment from the command line.")
     lists = {key: list(itertools.islice(_values(key, given[key]), MOST_JOBS + 1)) for key in given}
-    check_count({key: len(values) for key, values in lists.items()})
-    if "tune" in lists:
-        lists = {"tune.sampler": lists.pop("tune")} | lists
-    elif asked := [key for key in lists if key.startswith("tune.")]:
-        raise InputError(f"{asked[0]} belongs to a search. Add tune='tpe', 'random' or 'grid'.")
-    methods: dict[str, str] = {}
-    lists["method"] = [_method(choice, methods) for choice in lists.get("method", ["alg1"])]
-    if "problem" in lists:
-        lists["problem"] = list(map(_problem, lists["problem"]))
-    axes = [_axis(key, lists[key]) for key in sorted(lists, key=_place)]
-    classes = _Classes()
-    jobs, warnings = expand(axes, classes)
-    for warning in warnings:
-        log.warning(warning)
-    configs = list(map(classes.settings, jobs))
+    expansion.check_count({key: len(values) for key, values in lists.items()})
+    axes = {k: [_settings(k, value) for value in lists[k]] for k in sorted(lists, key=_place)}
+    jobs = expansion.expand(list(axes.values()), _Conf().compose)
+    expansion.KeysRead(jobs).warn_of_idle_keys()
+    command = expansion.command_for("", jobs, (schema.resolved(job.settings()) for job in jobs))
     places: dict[str, int] = {}  # so that also the members of one choice of problems vary slowest
-    configs.sort(key=lambda config: places.setdefault(repr(config["problem"]), len(places)))
-    running, tune = split_off_shared(configs)
-    return Command(_line(lists, configs), configs, running, tune=tune)
+    command.configs.sort(key=lambda config: places.setdefault(repr(config.problem), len(places)))
+    command.line = _line(lists, command)
+    return command
 
 
-class _Classes:
-    """The `Configs` of a sweep whose methods and problems come with all their keys."""
+class _Conf:
+    """Reads conf/ without Hydra, whose global state may belong to the caller."""
 
-    def defaults(self, job: Overrides) -> Settings:
-        chosen: Settings = {"problem": "set1"} | {setting.key: setting.value for setting in job}
-        problem = chosen["problem"]
-        problem = _problem(problem) if isinstance(problem, str) else problem
-        return {"method": chosen["method"], "problem": problem}
+    def __init__(self) -> None:
+        self._root = choices.read_yaml(choices.CONF / "config.yaml")
+        entries = (entry for entry in self._root.pop("defaults") if isinstance(entry, dict))
+        self._chosen = {k: v for entry in entries for k, v in entry.items() if k in _GROUPS}
+        self._methods: dict[str, str] = {}
+        self.compose = cache(self._compose)
 
-    def problem(self, job: Overrides) -> Settings:
-        return self.settings(job)["problem"]
+    def _compose(self, chosen: Overrides) -> Defaults:
+        names = self._chosen | {setting.key: setting.value for setting in chosen}
+        options = {group: self._option(group, str(name)) for group, name in names.items() if name}
+        return Defaults(schema.completed(schema.merged(options, self._root)))
 
-    def settings(self, job: Overrides) -> Settings:
-        defaults = self.defaults(job)
-        values = ((key, value) for key, value, _ in job if key not in defaults)
-        return updated(defaults, ((k.lstrip("+"), _whole(k, v, defaults)) for k, v in values))
+    def _option(self, group: str, choice: str) -> Settings:
+        if group == "method" and choices.names_a_saved_method(choice):
+            return choices.saved_method(choice)
+        if group in schema.CLASS_GROUPS and choices.names_a_class(choice):
+            return choices.users_option(group, choice, self._methods)[1]
+        files = {file.stem: file for file in sorted((choices.CONF / group).glob("*.yaml"))}
+        if choice in files:
+            return choices.read_yaml(files[choice])
+        if group == "problem" and choice in KINDS:
+            return {"kind": choice}
+        hint = did_you_mean(choice, files) or f" The choices are {', '.join(files)}."
+        if group == "problem":
+            hint += " For a matrix, give qterm.problems.SuiteSparse(name='bcsstk14')."
+        raise InputError(f"There is no {group} {choice!r}.{hint}")
 
 
 def _values(key: str, value: object) -> Iterator[object]:
-    """A key that takes a list is swept by a list of lists."""
+    """Yield the values that a key is swept over. One that takes a list needs a list of lists."""
     if isinstance(value, np.ndarray | range):  # they can be far larger than their list may be
         size = value.size if isinstance(value, np.ndarray) else len(value[: MOST_JOBS + 1])
-        check_count({key: size})
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    takes_list = get_origin(_TYPES.get(key)) in (list, tuple) or key.startswith("method.search.")
+        expansion.check_count({key: size})
+    value = _plain(value)
+    takes_list = key in LIST_KEYS or key.startswith("method.search.")
     if not isinstance(value, list | tuple | range):
-        yield os.fspath(value) if isinstance(value, os.PathLike) else value
+        yield value
     elif takes_list and not any(isinstance(item, list | tuple) for item in value):
-        yield list(value)
+        yield list(map(_plain, value))
     elif not value:
         raise InputError(f"The sweep has no jobs: the list of {key} is empty.")
     else:
@@ -99,105 +90,62 @@ def _values(key: str, value: object) -> Iterator[object]:
             yield from _values(key, item)
 
 
+def _plain(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {key: _plain(part) for key, part in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
 def _place(key: str) -> int:
     found = (name for name in (key, key.partition(".")[0] + ".") if name in _ORDER)
     return next(map(_ORDER.index, found), len(_ORDER))
 
 
-def _axis(key: str, values: list[object]) -> list[Overrides]:
-    if key == "method.line_search":
-        return list(map(_line_search, values))
-    if key.startswith("+"):
-        log.warning(f"Nothing reads {key}. It is only stored with the jobs.")
-    elif key.partition(".")[0] not in ("method", "problem"):
-        values = _typed(key, values)
-    return [(Setting("precond.name" if key == "precond" else key, value),) for value in values]
-
-
-def _method(choice: object, seen: dict[str, str]) -> Settings:
-    own: Settings = {}
-    if isinstance(choice, str) and choices.names_a_saved_method(choice):
-        kind, saved = choices.read_saved_method(choice)
-        own = dict.fromkeys(choices.keys_of_search(saved.get("line_search"))) | kind.defaults()
-        own |= cast(Settings, OmegaConf.to_container(saved, resolve=True))
-    elif isinstance(choice, str) and user_code.names_a_file(choice):
-        kind = choices.users_method(choice, seen)
-        own = {"file": choice, **kind.defaults()}
-    elif ALL.get((method := method_for(choice)).name) is (kind := type(method)):
-        text = (choices.CONF / "method" / f"{kind.name}.yaml").read_text("utf-8")
-        own = {**values_of(method), "search": yaml.safe_load(text).get("search", {})}
+def _settings(key: str, value: object) -> Overrides:
+    """Return what one value of a key sets. A class stands for its name or its reference."""
+    if key in schema.CLASS_GROUPS and isinstance(value, dict):
+        named = {k: _name_of(key, v) if isinstance(v, type) else v for k, v in value.items()}
+        return tuple(s if s.role is Role.CHOICE else _literal(s) for s in settings_of(key, named))
+    if key == "method.line_search" and isinstance(value, type | LineSearch):
+        name, prefix, role = _name_of(key, value), f"{key}_", Role.PLAIN
+    elif key in _GROUPS:
+        name, prefix, role = _name_of(key, value), f"{key}.", Role.CHOICE
     else:
-        choices.users_method(file := user_code.reference_to(kind), seen)
-        own = {"file": file, **values_of(method)}
-    return {"name": kind.name, **dict.fromkeys(line_search_keys(kind)), "search": {}, **own}
+        return tuple(map(_literal, settings_of(key.lstrip("+"), value, key)))
+    values = values_of(value) if isinstance(value, Parametrised) else {}
+    own = (_literal(Setting(prefix + k, v, Role.OBJECT)) for k, v in values.items())
+    return (*settings_of(key, name, role=role), *own)
 
 
-def _line_search(choice: object) -> Overrides:
-    """A class stands for its name or its reference, and an object brings its parameters too."""
+def _literal(setting: Setting) -> Setting:
+    return setting._replace(value=choices.literal(setting.value))
+
+
+def _name_of(key: str, choice: object) -> str:
+    """Return the name of a built-in class or object, or the reference to a user's."""
+    if isinstance(choice, str) or key in ("precond", "tune"):
+        return str(choice)
     kind = choice if isinstance(choice, type) else type(choice)
-    if not issubclass(kind, LineSearch):
-        return (Setting("method.line_search", choice),)
-    name = kind.name if LINE_SEARCHES.get(kind.name) is kind else user_code.reference_to(kind)
-    values = values_of(choice) if isinstance(choice, LineSearch) else {}
-    own = (Setting(f"method.line_search_{key}", value) for key, value in values.items())
-    return (Setting("method.line_search", name), *own)
+    if key == "method":
+        name, built_in = method_for(choice).name, dict[str, type](ALL)
+    elif key == "problem" and issubclass(kind, Problem):
+        name, built_in = kind.kind, dict(KINDS)
+    elif key != "problem" and issubclass(kind, LineSearch):
+        name, built_in = kind.name, dict(LINE_SEARCHES)
+    else:
+        base = "Problem" if key == "problem" else "LineSearch"
+        raise InputError(f"{key} must be a name or a subclass of qterm.{base}, not {choice!r}.")
+    return name if built_in.get(name) is kind else user_code.reference_to(kind)
 
 
-def _problem(choice: object) -> Settings:
-    if isinstance(choice, str):
-        if user_code.names_a_file(choice):
-            kind = choices.users_problem(choice)
-            return {"kind": kind.kind, "file": choice, **kind.defaults()}
-        if choice in SETS:
-            return _problem("spectrum") | {"name": choice}
-        if choice not in KINDS:
-            raise InputError(
-                f"There is no problem {choice!r}. Give one of {', '.join([*SETS, *KINDS])}, a .py "
-                "file, or a qterm.Problem such as qterm.problems.SuiteSparse(name='bcsstk14')."
-            )
-        choice = KINDS[choice]
-    if not issubclass(kind := choice if isinstance(choice, type) else type(choice), Problem):
-        raise InputError(f"problem must be a name or a subclass of qterm.Problem, not {choice!r}.")
-    values = values_of(choice) if isinstance(choice, Problem) else kind.defaults()
-    if KINDS.get(kind.kind) is kind:
-        return {"kind": kind.kind, **values}
-    choices.users_problem(file := user_code.reference_to(kind))
-    return {"kind": kind.kind, "file": file, **values}
-
-
-def _whole(key: str, value: object, defaults: Settings) -> object:
-    """As on the command line, problem.n may be 1e6."""
-    group, _, name = key.partition(".")
-    if group in defaults and type(defaults[group].get(name)) in (int, type(None)):
-        return int(value) if isinstance(value, float) and value.is_integer() else value
-    return value
-
-
-def _typed(key: str, values: list[object]) -> list[object]:
-    if key not in _TYPES:
-        advice = " Run an experiment from the command line." if key == "experiment" else ""
-        raise InputError(f"There is no key {key}.{advice or did_you_mean(key, _TYPES)}")
-    schema = OmegaConf.structured(dataclasses.make_dataclass("Key", [("value", _TYPES[key])]))
-    typed: list[object] = []
-    for value in values:
-        try:
-            whole = isinstance(value, float) and value.is_integer() and _TYPES[key] is not str
-            schema.value = int(cast(float, value)) if whole else value
-            typed.append(cast(Settings, OmegaConf.to_container(schema))["value"])
-        except OmegaConfBaseException as error:
-            reason = str(error).splitlines()[0]
-            raise InputError(f"{key}={value!r} has the wrong type. {reason}.") from None
-    return typed
-
-
-def _line(lists: Mapping[str, list[object]], configs: list[Settings]) -> str:
-    """What the store shows in place of a command line."""
-
-    def text(value: object) -> str:
-        if isinstance(value, dict) and "name" in value:  # a method or a problem
-            return value["name"] or value["kind"]
-        return value.__name__ if isinstance(value, type) else str(value)
-
-    lists = {"method": [], "problem": [config["problem"] for config in configs], **lists}
-    words = (f"{key}={','.join(dict.fromkeys(map(text, v)))}" for key, v in lists.items())
-    return " ".join(["qterm.lab.run", *map(redact, words)])
+def _line(lists: Mapping[str, list[object]], command: Command) -> str:
+    """Return what the store shows in place of a command line."""
+    texts = {key: [getattr(v, "__name__", str(v)) for v in lists[key]] for key in lists}
+    names = {
+        "method": [config.method.name for config in command.configs],
+        "problem": [config.problem.name or config.problem.kind for config in command.configs],
+    }
+    words = (f"{key}={','.join(dict.fromkeys(v))}" for key, v in (names | texts | names).items())
+    return " ".join(["qterm.lab.run", *(redact(shlex.quote(w) if " " in w else w) for w in words)])

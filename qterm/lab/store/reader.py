@@ -1,5 +1,6 @@
 """Finds a store from its URI and reads sweeps and curves from it."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Collection, Iterator
@@ -162,7 +163,10 @@ class Store:
 
     def sweep(self, sweep_id: str | None = None) -> Sweep:
         parent = self.parent(sweep_id)
-        plan, runs = self._plan(parent), [self.run(row.id) for row in self.jobs(parent)]
+        plan, runs = self._plan(parent), []
+        for row in self.jobs(parent):  # what labels a job is the sweep's, as others may reuse it
+            run, changed = self.run(row.id), plan.get("changed", {}).get(row.tags[layout.JOB], ())
+            runs.append(dataclasses.replace(run, config=run.config.with_changed(changed)))
         return Sweep(
             id=parent.id,
             command=plan["command"],

@@ -5,13 +5,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from qterm.errors import InputError
 from qterm.lab.analysis.study import Study
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.jobs.user_code import is_from_python
-from qterm.lab.model.command import Command
-from qterm.lab.model.config import keys_of
-from qterm.lab.model.tuning import Tuning
+from qterm.lab.model.command import Command, Tuning
 from qterm.lab.pools import open_pool
 from qterm.lab.store import Writer, open_writer
 from qterm.lab.store.views import View
@@ -37,13 +34,10 @@ class EndedStudies:
 
 
 def run_studies(command: Command, progress: Progress = no_progress) -> EndedStudies:
-    settings = command.tune or {}
-    if unknown := set(settings) - set(keys_of(Tuning)):
-        raise InputError(f"There is no key tune.{unknown.pop()}.")
-    tuning, planner = Tuning(**settings), Planner()
+    tuning, planner = command.tune or Tuning(), Planner()
     studies, files, folder = [], {}, Path(tuning.folder).expanduser()
     with open_pool(command, planner) as pool, ExitStack() as opened:
-        plans = plan_studies(planner, command.configs, tuning, settings.get("objective"))
+        plans = plan_studies(planner, command.configs, tuning, tuning.objective)
         siblings = [plan.identity for plan in plans]
         writer = opened.enter_context(open_writer(command))  # so bad input makes no store
         for plan in plans:

@@ -13,12 +13,12 @@ from qterm.lab.jobs.identity import digest
 from qterm.lab.jobs.instances import Load
 from qterm.lab.jobs.job import Job, check_config, make_solver, method_code_of
 from qterm.lab.jobs.planning import Plan, Planner
-from qterm.lab.model.command import MOST_JOBS
-from qterm.lab.model.config import JobConfig, MethodConfig, Settings
+from qterm.lab.model.command import MOST_JOBS, Tuning
+from qterm.lab.model.config import JobConfig, MethodConfig
 from qterm.lab.model.labels import describe, varying_keys
 from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure, cost_among
 from qterm.lab.model.space import Point, Space, read_space, size
-from qterm.lab.model.tuning import OBJECTIVES, Tuning
+from qterm.lab.model.tuning import OBJECTIVES
 from qterm.lab.solvers.methods import FIRST_STEP, LINE_SEARCH, LINE_SEARCH_KEYS, as_keys
 from qterm.lab.solvers.quadratic import as_function
 from qterm.lab.tune.sampling import listed_points
@@ -62,18 +62,18 @@ class StudyPlan:
 
 
 def plan_studies(
-    planner: Planner, settings: Sequence[Settings], tuning: Tuning, chosen: str | None
+    planner: Planner, settings: Sequence[JobConfig], tuning: Tuning, chosen: str | None
 ) -> list[StudyPlan]:
     """One study for each method, preconditioner and value of a parameter that is not searched.
 
     `chosen` is the objective, if the user set one.
     """
-    if any(given.get("output") for given in settings):
+    if any(given.output for given in settings):
         raise InputError("A study has no one solution, so it takes no output=. See tune.folder.")
     configs = [check_config(_with_line_search(given)) for given in settings]
     if tuning.objective == SECONDS.key:  # a share of a lockstep solve is not what one solve takes
         configs = [dataclasses.replace(c, lockstep=bool(c.lockstep)) for c in configs]
-    spaces = [_space(given, config) for given, config in zip(settings, configs, strict=True)]
+    spaces = [_space(config) for config in configs]
     if not any(spaces):
         raise InputError(_nothing_to_tune(configs[0].method))
     _check_size(spaces, tuning)
@@ -101,15 +101,13 @@ def plan_studies(
     ]
 
 
-def _with_line_search(given: Settings) -> Settings:
+def _with_line_search(config: JobConfig) -> JobConfig:
     """A search over a line search's keys starts from the default one."""
-    method = given.get("method")
-    if not isinstance(method, dict) or method.get(LINE_SEARCH, "") is not None:
-        return given
-    searched = [key for key, space in (method.get("search") or {}).items() if space is not None]
-    if any(key in LINE_SEARCH_KEYS and method.get(key) is None for key in searched):
-        return given | {"method": method | {LINE_SEARCH: DEFAULT_LINE_SEARCH.name}}
-    return given
+    given = config.method.parameters
+    unset = [k for k, space in config.method.search.items() if space and given.get(k) is None]
+    if given.get(LINE_SEARCH, "") is None and not LINE_SEARCH_KEYS.keys().isdisjoint(unset):
+        return config.with_parameters({LINE_SEARCH: DEFAULT_LINE_SEARCH.name})
+    return config
 
 
 def _check_size(spaces: Sequence[Space], tuning: Tuning) -> None:
@@ -155,11 +153,11 @@ def _knows_minimum(job: Job, load: Load) -> bool:
         return function.minimum is not None
 
 
-def _space(given: Settings, config: JobConfig) -> Space:
+def _space(config: JobConfig) -> Space:
     code, parameters = method_code_of(config.method), config.method.parameters
     method = code.method.load() if code.method else ALL[config.method.name]
     kinds = {key: kinds_of(method)[key] for key in method.defaults()}
-    search = dict(given["method"].get("search") or {})
+    search = dict(config.method.search)
     if LINE_SEARCH in parameters and LINE_SEARCH not in kinds:
         kinds |= {LINE_SEARCH: str, FIRST_STEP: float, **keys_of_search(parameters[LINE_SEARCH])}
         for key in [key for key in search if key.startswith(LINE_SEARCH) and key not in kinds]:

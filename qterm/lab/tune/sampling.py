@@ -11,8 +11,8 @@ import optuna
 from optuna import distributions
 
 from qterm.lab.analysis.study import Study, Trial, ranked
+from qterm.lab.model.command import Tuning
 from qterm.lab.model.space import Dimension, Point, Space, grid, size
-from qterm.lab.model.tuning import Tuning
 
 _RANDOM_FIRST = 9  # the default and two batches, before TPE has enough to model
 _ATTEMPTS = 20

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 from qterm.lab.analysis.study import Study, Trial, best_of
 from qterm.lab.analysis.wording import listed
+from qterm.lab.model.command import Tuning
 from qterm.lab.model.measures import F_GAP, F
 from qterm.lab.model.space import Point
-from qterm.lab.model.tuning import Tuning
 from qterm.lab.store import Writer, layout, studies
 from qterm.lab.tune.method_file import method_text
 from qterm.lab.tune.plan import StudyPlan

@@ -1,16 +1,28 @@
 import shlex
 
+import hydra
 import pytest
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from lab.support import ROOT
+from omegaconf import OmegaConf
 
 from qterm.lab.cli.hydra.app import read_command
+from qterm.lab.cli.hydra.folders import current
 from qterm.lab.jobs.choices import CONF
 from qterm.lab.jobs.job import check_config
+from qterm.lab.model.command import Running
+from qterm.lab.model.config import JobConfig, keys_of
 from qterm.methods import ALL, METHODS
 
 
-def configs(arguments):
+def given(arguments):
     return read_command(shlex.split(arguments), arguments).configs
+
+
+def configs(arguments):
+    return [config.as_dict() | {"output": config.output} for config in given(arguments)]
 
 
 def values(arguments, group, key):
@@ -29,25 +41,35 @@ def values(arguments, group, key):
         "experiment=table4 method=alg1,sdc,bb1 problem.name=ex15",
     ],
 )
-def test_the_configs_equal_those_of_hydras_own_sweeper(folder, arguments):
-    ours = configs(arguments)
+def test_the_configs_equal_those_that_hydra_composes(folder, arguments):
+    ours = given(arguments)
     assert len(ours) > 1
-    assert ours == configs(f"{arguments} hydra/sweeper=basic")
+    with hydra.initialize_config_dir(str(CONF), "qterm", version_base="1.3"):
+        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+        words = parser.parse_overrides([word for word in arguments.split() if word != "-m"])
+        [jobs] = BasicSweeper.split_arguments(words, None)
+        theirs = []
+        for job in jobs:
+            with current(whole := hydra.compose("config", job, return_hydra_config=True)):
+                own = OmegaConf.masked_copy(
+                    whole, list(whole.keys() - {"hydra", *keys_of(Running)})
+                )
+                theirs.append(JobConfig.from_dict(OmegaConf.to_container(own, resolve=True)))
+    assert list(map(check_config, ours)) == list(map(check_config, theirs))
     assert not list(folder.iterdir())
 
 
 def test_a_checkout_reads_its_own_conf_and_every_method_has_a_file():
     assert CONF == ROOT / "conf"
-    found = configs("method=glob(*)")
-    assert {config["method"]["name"] for config in found} == set(ALL)
+    found = given("method=glob(*)")
+    assert {config.method.name for config in found} == set(ALL)
     for config in found:
-        method = config["method"]
-        for key, bounds in method["search"].items():
+        for key, bounds in config.method.search.items():
             default = check_config(config).method.parameters[key]  # None: the method chooses it
             ends = bounds.get("values") or [bounds["low"], bounds["high"]]
             assert default is None or min(ends) <= default <= max(ends)
             for end in ends:
-                check_config(config | {"method": method | {key: end}})
+                check_config(config.with_parameters({key: end}))
         assert "search" not in check_config(config).method.parameters
 
 
@@ -62,8 +84,8 @@ def test_table4_has_the_papers_parameters_and_runs_one_solve_at_a_time():
     command = read_command(["experiment=table4"], "")
     assert len(command.configs) == 14 * 7
     assert command.running.workers == 1
-    assert {config["lockstep"] for config in command.configs} == {False}
-    methods = {config["method"]["name"]: config["method"] for config in command.configs}
+    assert {config.lockstep for config in command.configs} == {False}
+    methods = {config.method.name: config.method.parameters for config in command.configs}
     published = {
         "alg1": {"tau": 0.1, "r": 5},
         "sl": {"m": 4},
@@ -95,7 +117,7 @@ def test_the_league_has_every_practical_method():
     ],
 )
 def test_naming_problems_narrows_a_sweep(arguments, names):
-    found = map(check_config, configs(f"{arguments} method=bb1"))
+    found = map(check_config, given(f"{arguments} method=bb1"))
     assert {config.problem.name for config in found} == names
 
 
@@ -127,7 +149,7 @@ def test_a_comma_in_a_path_does_not_split_it(folder):
         "y.txt",
     ]
     command = read_command(["tune=tpe", "tune.folder=é,[1]", "tracking.uri=a,b/m.db"], "")
-    assert (command.tune["folder"], command.running.tracking.uri) == ("é,[1]", "a,b/m.db")
+    assert (command.tune.folder, command.running.tracking.uri) == ("é,[1]", "a,b/m.db")
 
 
 @pytest.mark.parametrize("arguments", ["help ui", "--help ui", "ui --help"])
@@ -185,7 +207,7 @@ def test_defaults_can_name_a_rule_or_a_problem_file(folder, file, text, flags):
     (folder / "conf" / file).write_text(text)
     (folder / "r.py").write_text("import qterm\nclass Mine(qterm.methods.SL): pass")
     (folder / "conf" / "p.py").write_text(OWN_PROBLEM)
-    found = map(check_config, configs(f"{flags} method.m=3,4 problem.path=b"))
+    found = map(check_config, given(f"{flags} method.m=3,4 problem.path=b"))
     summary = [(c.method.name, c.method.parameters["m"], c.problem.kind) for c in found]
     assert summary == [("mine", 3, "own"), ("mine", 4, "own")]
     assert values(f"{flags} method=bb1,r.py", "method", "name") == ["bb1", "mine"]
@@ -201,16 +223,16 @@ def test_only_a_key_that_was_set_counts_as_set(folder, flags):
         return read_command(shlex.split(line), line)
 
     unset = command("# objective: see\n# tol: 1e-3\noutput: 'objective: ${tol}'")
-    assert "objective" not in unset.tune
-    assert {"stop", "tol", "atol"}.isdisjoint(unset.configs[0])
-    assert unset.configs[0]["output"] == "objective: 1e-06"
-    for given in (
+    assert unset.tune.objective is None and unset.configs[0].has_default_test
+    assert unset.configs[0].output == "objective: 1e-06"
+    for chosen in (
         command("tol: 1e-6\ntune: {objective: iterations}"),
         command("seed: 1", "stop=gradient tune.objective=iterations"),
         command("seed: 1", "+atol=0 tune={objective:iterations}"),
     ):
-        assert given.tune["objective"] == "iterations"
-        assert [given.configs[0][key] for key in ("stop", "tol", "atol")] == ["gradient", 1e-6, 0]
+        [config] = chosen.configs
+        assert chosen.tune.objective == "iterations" and not config.has_default_test
+        assert (config.stop, config.tol, config.atol) == ("gradient", 1e-6, 0)
 
 
 def test_a_file_that_chooses_optunas_sweeper_is_pointed_to_tune(qterm_, folder):
@@ -222,7 +244,7 @@ def test_a_plus_sets_a_key_that_exists_and_stores_one_that_does_not():
     line = "tol=1e-3 problem.x0=ones problem.rhs=ones method.tau=0.1 precond=jacobi"
     added = " ".join(f"+{setting}" for setting in line.split())
     assert configs(f"method=alg1,bb1 {added}") == configs(f"method=alg1,bb1 {line}")
-    assert check_config(configs("+norm=max")[0]).added == {"norm": "max"}
+    assert check_config(given("+norm=max")[0]).added == {"norm": "max"}
 
 
 @pytest.mark.parametrize(

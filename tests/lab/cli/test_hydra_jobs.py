@@ -46,20 +46,17 @@ class Watch:
 STOCK = f"""
 import os, shlex, sys
 import hydra
-from qterm.lab.cli.hydra.schema import Options
 
 @hydra.main({str(CONF)!r}, "config", version_base="1.3")
 def main(config):
     if config.output:
         open(config.output, "w").close()
 
-for path in ("config", "method/alg1", "method/bb1", "method/cg", "problem/spectrum"):
-    Options().store_schema(f"schema/{{path}}")
 top = os.getcwd()
 for number, line in enumerate(sys.argv[1:]):
     os.mkdir(os.path.join(top, str(number)))
     os.chdir(os.path.join(top, str(number)))
-    sys.argv[1:] = [*shlex.split(line), "hydra/sweeper=basic"]
+    sys.argv[1:] = shlex.split(line)
     main()
 """
 COMPARED = [
@@ -102,10 +99,11 @@ def files(folder):
 
 def comparable(path, top):
     content = yaml.safe_load(path.read_text().replace(str(top), "TOP"))
-    if "hydra" in content:  # the stock program needs Hydra's own sweeper
-        hydra = content["hydra"]
-        del hydra["sweeper"], hydra["runtime"]["config_sources"], hydra["overrides"]["hydra"]
-        del hydra["runtime"]["choices"]["hydra/sweeper"]
+    if "hydra" in content:
+        del content["hydra"]["runtime"]["config_sources"], content["hydra"]["overrides"]["hydra"]
+    if "method" in content:  # qterm also has the unset keys of a line search and of a study
+        content["method"] = {k: v for k, v in content["method"].items() if v not in (None, {})}
+        assert content.pop("tune", None) is None
     return content
 
 
@@ -241,5 +239,7 @@ def test_an_idle_setting_gets_a_warning_and_no_folders(caplog, arguments, warnin
 
 def test_jobs_that_come_out_the_same_have_one_number():
     line = "method=bb1,alg1 method.tau=0.1,0.2 output=${hydra:job.num}.npy"
-    found = [(c["method"].get("tau"), c["output"]) for c in read_command(line.split(), "").configs]
+    found = [
+        (c.method.parameters.get("tau"), c.output) for c in read_command(line.split(), "").configs
+    ]
     assert found == [(None, "0.npy"), (0.1, "1.npy"), (0.2, "2.npy")]

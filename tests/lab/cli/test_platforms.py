@@ -32,7 +32,7 @@ def test_backslashes_before_an_interpolation_and_hydras_own_escapes():
 def test_network_paths_survive_a_sweep():
     paths = [r"\\server\share\K.mtx", r"\\server\share\L.mtx"]
     command = read_command([f"problem.path={','.join(paths)}"], "")
-    assert [config["problem"]["path"] for config in command.configs] == paths
+    assert [config.problem.parameters["path"] for config in command.configs] == paths
 
 
 @given(st.text("ab\\\"' ,=&"))

@@ -24,6 +24,7 @@ import qterm.lab
 from qterm.lab.jobs.execution import execute_remotely
 from qterm.lab.jobs.job import check_config
 from qterm.lab.jobs.planning import Planner
+from qterm.lab.model.config import JobConfig
 from qterm.lab.pools import local
 from qterm.lab.store import open_store
 
@@ -114,7 +115,11 @@ def test_the_command_stands_in_for_a_worker_while_jobs_are_brief(
 @pytest.mark.parametrize("other", [{"version": "0"}, {"source": "edited"}])
 def test_a_worker_with_another_install_refuses_the_job(other):
     planner = Planner()
-    job = planner.job(check_config({"method": {"name": "bb1"}, "problem": {"kind": "poisson"}}))
+    job = planner.job(
+        check_config(
+            JobConfig.from_dict({"method": {"name": "bb1"}, "problem": {"kind": "poisson"}})
+        )
+    )
     outcome = execute_remotely(dataclasses.replace(job, **other), pytest.fail)
     assert outcome.entry.status == "FAILED" and outcome.complaint.startswith("A worker")
 

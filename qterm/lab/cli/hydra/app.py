@@ -1,4 +1,4 @@
-"""The Hydra application: reads a command line into a Command."""
+"""The Hydra application, which reads a command line into a `Command`."""
 
 import argparse
 import contextlib
@@ -11,221 +11,213 @@ from pathlib import Path
 from typing import NoReturn
 
 from hydra import version
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn
 from hydra.errors import HydraException
-from hydra.types import RunMode
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from hydra_plugins.qterm_sweeper import QtermSweeper
 from qterm.errors import InputError
 from qterm.lab.cli.console import say
-from qterm.lab.cli.hydra.composing import SWEEPERS, Composer, as_plain, explained
-from qterm.lab.cli.hydra.folders import HydraJobs, WholeConfigs, current
-from qterm.lab.cli.hydra.internals import Hydra, context_of, get_args_parser, options_of, start
-from qterm.lab.cli.hydra.overrides import forced, key_of, parse, quote, tidy
-from qterm.lab.cli.hydra.settings import has_launcher, hydra_use
+from qterm.lab.cli.hydra import folders, overrides
+from qterm.lab.cli.hydra.composing import SWEEPERS, Composer, explained
+from qterm.lab.cli.hydra.internals import BASIC_SWEEPER, Callbacks, Hydra, start
+from qterm.lab.cli.hydra.overrides import key_of, parse, quote, tidy
+from qterm.lab.jobs import expansion, schema, user_code
 from qterm.lab.jobs.choices import CONF
-from qterm.lab.model.command import Command, split_off_shared
-from qterm.lab.model.config import Settings
+from qterm.lab.model.command import Command
+from qterm.support import shell
 from qterm.support.progress import log
 from qterm.support.text import redact
 
-_NO_FILES = (
-    "hydra.sweep.subdir=${hydra.job.num}",
-    "hydra.output_subdir=null",
-    "hydra.job.chdir=false",
-)
 
+class _Flags(argparse.ArgumentParser):
+    """The flags of a Hydra program. Python 3.14 refuses a help text in Hydra's own parser."""
 
-class _Arguments(argparse.ArgumentParser):
-    """Hydra's flags, with a one-line error."""
+    def __init__(self) -> None:
+        super().__init__(prog="qterm", add_help=False)
+        add, switch = self.add_argument, "store_true"
+        add("overrides", nargs="*", help="settings, as key=value")
+        add("--multirun", "-m", action=switch, help="count even one job as a sweep")
+        add("--run", "-r", action=switch, help="run the command, which is the default")
+        add("--cfg", "-c", choices=["job", "hydra", "all"], help="show a config, and run nothing")
+        add("--package", "-p", help="with --cfg, show only this key")
+        add("--resolve", action=switch, help="with --cfg, resolve the interpolations")
+        add("--config-dir", "-cd", help="a folder with more config files")
+        add("--config-path", "-cp", help="a folder whose config.yaml replaces qterm's")
+        add("--config-name", "-cn", help="the main config file, in place of config")
+        topics = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
+        add("--info", "-i", nargs="?", const="all", choices=topics, help="show Hydra's workings")
+        add("--shell-completion", "-sc", action=switch, help="with install=bash, set up Tab")
+        add("--hydra-help", action=switch, help="show this")
+        add("--experimental-rerun", help=argparse.SUPPRESS)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message.capitalize()}. Settings are key=value; see qterm --help.")
 
 
+def read_flags(argv: Sequence[str]) -> argparse.Namespace:
+    """Read Hydra's flags, so that a config which the user names is never hidden by qterm's."""
+    flags = _Flags().parse_intermixed_args(argv)
+    is_named, flags.config_name = flags.config_name, flags.config_name or "config"
+    flags.config_name = name = flags.config_name.removesuffix(".yaml")
+    folder = flags.config_path or flags.config_dir or "."
+    if not os.path.isdir(folder) or not os.path.isdir(folder := flags.config_dir or folder):
+        raise InputError(f"There is no config folder {folder}.")
+    if flags.config_path:
+        if name == "config" and not Path(flags.config_path, "config.yaml").is_file():
+            log.warning(f"{flags.config_path} has no config.yaml, so qterm's own is used.")
+    elif Path(folder, f"{name}.yaml").is_file() and not CONF.samefile(folder):
+        if is_named:
+            setattr(flags, "config_path" if name == "config" else "config_dir", folder)
+        elif flags.config_dir:
+            log.warning(f"{Path(folder, 'config.yaml')} is not read without --config-name config.")
+    return flags
+
+
 @contextlib.contextmanager
-def hydra_for(options: argparse.Namespace) -> Iterator[Hydra]:
+def hydra_for(flags: argparse.Namespace) -> Iterator[Hydra]:
+    """Set Hydra up on the config folders that the flags name, and explain its errors."""
     version.setbase("1.3")
-    main = os.path.abspath(options.config_path) if options.config_path else CONF
-    if options.config_dir and not os.path.isdir(options.config_dir):
-        raise InputError(f"There is no config folder {options.config_dir}.")
-    folders = {"command-line": options.config_dir, "qterm": CONF}
-    others = {key: os.path.abspath(at) for key, at in folders.items() if at and at != main}
+    main = os.path.abspath(flags.config_path or CONF)
+    given = {"command-line": flags.config_dir, "qterm": CONF}
+    others = {key: os.path.abspath(at) for key, at in given.items() if at}
     try:
-        with current(None):
-            yield start(str(main), others)
+        with folders.current(None):
+            yield start(main, {key: at for key, at in others.items() if at != main})
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error) from None
-    finally:
-        GlobalHydra.instance().clear()
 
 
-def read_flags(argv: Sequence[str]) -> tuple[argparse.ArgumentParser, argparse.Namespace]:
-    parser = _Arguments(prog="qterm", parents=[get_args_parser()], add_help=False)
-    options = parser.parse_intermixed_args(argv)
-    options.config_name = (options.config_name or "config").removesuffix(".yaml")
-    return parser, options
-
-
-def read_command(argv: Sequence[str], line: str) -> Command | None:
-    """The command to run, or None if a flag asked Hydra to show something and it has."""
-    parser, options = read_flags(argv)
-    if options.experimental_rerun:
-        log.warning("--experimental-rerun has no effect. Run the same command again to go on.")
-    overrides = [tidy(override) for override in options.overrides]
-    # Hydra's launchers write the config to disk, so it never sees a password.
-    secret = [o for o in overrides if key_of(o) == "tracking.uri" and redact(o) != o]
-    overrides = [redact(override) for override in overrides]
-    fixed = [forced(o) if o.lstrip("+").startswith("hydra.") else o for o in overrides]
-    fixed = [override for override in fixed if parse(override).is_hydra_override()]
-    with hydra_for(options) as hydra:
-        composer = Composer(hydra.config_loader, options.config_name, fixed)
-        arguments = [
-            composer.without_idle_plus(o) for o in overrides if not parse(o).is_hydra_override()
-        ]
-        if options.cfg or options.info or options.hydra_help or options.shell_completion:
-            _show(hydra, composer, [*fixed, *arguments], options, parser)
-            return None
-        chosen = _choices(composer, fixed, arguments)
-        master = hydra.compose_config(options.config_name, chosen, RunMode.MULTIRUN)
-        configs, wholes = _expand(hydra, composer, master, arguments, options)
-        running, tune = split_off_shared(configs)
-        if secret:
-            running.tracking.uri = str(parse(secret[-1]).value())
-        command = Command(
-            line, configs, running, master.hydra.runtime.choices.get("experiment"), tune
-        )
-        if has_launcher(master):
-            is_submitit = "submitit" in master.hydra.launcher._target_
-            command.launch = Launch(options, chosen, is_submitit=is_submitit)
-        command.config_files = list(options_of(hydra.config_loader).files)
-        if wholes:
-            command.watcher = HydraJobs(wholes, command.config_files)
+def command_of(text: str) -> Command:
+    """Return the command for a line of settings. Paths are relative to the current folder."""
+    words = shell.split(text)
+    if (command := read_command(words, shell.join(["qterm", *map(redact, words)]))) is None:
+        raise InputError(f"'{text}' shows something, and runs no sweep.")
     return command
 
 
-def _show(
-    hydra: Hydra,
-    composer: Composer,
-    overrides: list[str],
-    options: argparse.Namespace,
-    parser: argparse.ArgumentParser,
-) -> None:
-    if options.cfg and any(parse(override).is_sweep_override() for override in overrides):
-        raise InputError("--cfg shows the config of one job, so give each key one value.")
-    name = options.config_name
-    if options.cfg or options.info:
-        overrides = composer.for_hydra(overrides)
-    with contextlib.redirect_stdout(io.StringIO()) as shown:
-        if options.cfg:
-            hydra.show_cfg(name, overrides, options.cfg, options.package, options.resolve)
-        elif options.info:
-            hydra.show_info(options.info, name, overrides)
-        elif options.hydra_help:
-            hydra.hydra_help(name, parser, options)
-        else:
-            try:
-                hydra.shell_completion(name, overrides)
-            except ValueError:
-                raise InputError(
-                    'For tab completion, run eval "$(qterm -sc install=bash)".'
-                ) from None
-    say(shown.getvalue().rstrip())
-
-
-def _choices(composer: Composer, fixed: list[str], arguments: list[str]) -> list[str]:
-    """The overrides of the config that chooses the sweeper and the launcher.
-
-    What a job's method or problem lacks, the default one may lack too, so it has only other groups.
-    """
-    chosen = [
-        override
-        for override in arguments
-        if not parse(override).is_sweep_override()
-        and composer.chooses_group(override)
-        and key_of(override) not in ("method", "problem")
-    ]
-    for override in [*fixed, *chosen]:
-        if key_of(override) == "hydra/sweeper" and "optuna" in override:
+def read_command(argv: Sequence[str], line: str) -> Command | None:
+    """Return the command to run, or None if a flag asked to show something and that is done."""
+    user_code.forget()
+    flags = read_flags(argv)
+    if flags.experimental_rerun:
+        log.warning("--experimental-rerun has no effect. Run the same command again to go on.")
+    tidied = list(map(tidy, flags.overrides))
+    # Hydra's launchers and callbacks write the config to disk, so it never sees a password.
+    secret = [o for o in tidied if key_of(o) == "tracking.uri" and redact(o) != o]
+    typed = {redact(o): redact(text) for o, text in zip(tidied, flags.overrides, strict=True)}
+    arguments = [o for o in map(redact, tidied) if not parse(o).is_hydra_override()]
+    fixed = [o.replace("+hydra.", "++hydra.", o[:2] == "+h") for o in typed if o not in arguments]
+    with hydra_for(flags) as hydra:
+        composer = Composer(hydra, flags.config_name, fixed)
+        if flags.cfg or flags.info or flags.hydra_help or flags.shell_completion:
+            say(_shown(composer, arguments, flags).rstrip())
+            return None
+        shared = _shared_choices(composer, arguments)
+        master = composer.whole(shared)
+        if master.hydra.sweeper._target_ != BASIC_SWEEPER:
             raise InputError(SWEEPERS)
-        if not parse(override).is_sweep_override() and composer.chooses_group(override):
-            composer.check_choice(override)
-    if any(key_of(o) == "experiment" and parse(o).is_sweep_override() for o in arguments):
+        preset = [f"{key}={values}" for key, values in (master.hydra.sweeper.params or {}).items()]
+        sweep = overrides.Sweep(arguments, preset, hydra.config_loader, composer.is_group)
+        jobs = expansion.expand(sweep.axes(composer.compose), composer.compose, sweep.preset)
+        read = expansion.KeysRead(jobs)
+        is_sweep = flags.multirun or len(jobs) > 1 or bool(preset)
+        mode, has_folders = folders.hydra_use(master, composer.hydra_settings(), read, is_sweep)
+        if has_folders or "hydra" in read:
+            wholes = folders.WholeConfigs(composer, arguments, typed, jobs, mode)
+            command = expansion.command_for(line, jobs, map(wholes.resolved, range(len(jobs))))
+        else:
+            command = expansion.command_for(
+                line, jobs, (schema.resolved(j.settings()) for j in jobs)
+            )
+        command.experiment = master.hydra.runtime.choices.get("experiment")
+        command.config_files = list(composer.files.repository.files)
+        if secret:
+            command.running.tracking.uri = str(parse(secret[-1]).value())
+        if folders.has_launcher(master):
+            is_submitit = "submitit" in master.hydra.launcher._target_
+            command.launch = Launch(flags, [*fixed, *composer.for_hydra(shared)], is_submitit)
+        if has_folders:
+            read.add(OmegaConf.to_yaml(master.hydra))
+            command.watcher = folders.HydraJobs(wholes, command.config_files)
+        read.warn_of_idle_keys()
+    return command
+
+
+def _shared_choices(composer: Composer, arguments: Sequence[str]) -> expansion.Overrides:
+    """Return the choices that all jobs share, which decide the sweep and the launcher."""
+    for override in map(parse, composer.fixed):
+        if composer.is_group(override.key_or_group) and isinstance(override.value(), str):
+            composer.check_option(override.key_or_group, str(override.value()))
+    single = [override for override in arguments if not parse(override).is_sweep_override()]
+    if any(key_of(override) == "experiment" for override in arguments if override not in single):
         raise InputError("Run one experiment at a time: each is a sweep with its own report.")
-    return [*fixed, *chosen]
+    settings = (s for o in single for s in overrides.settings_in(o, composer.is_group))
+    return expansion.choices_in(s for s in settings if s.key not in schema.CLASS_GROUPS)
 
 
-def _expand(
-    hydra: Hydra,
-    composer: Composer,
-    master: DictConfig,
-    arguments: list[str],
-    options: argparse.Namespace,
-) -> tuple[list[Settings], WholeConfigs | None]:
-    """The configs of the jobs, and those that Hydra's folders need if the user asked for them."""
-    if not master.hydra.sweeper._target_.endswith((".QtermSweeper", ".BasicSweeper")):
-        raise InputError(SWEEPERS)
-    sweeper = QtermSweeper(master.hydra.sweeper.get("params"))
-    sweeper.setup(hydra_context=context_of(hydra), task_function=as_plain, config=master)
-    jobs = composer.jobs(*sweeper.sweep(arguments))
-    given = composer.hydra_settings()
-    is_sweep = options.multirun or len(jobs) > 1 or bool(master.hydra.sweeper.get("params"))
-    use = hydra_use(master, given, composer.keys, is_sweep=is_sweep)
-    wholes = None
-    if given.get("hydra/sweeper") == "basic" and not use.folders:
-        overrides = [o if composer.chooses_group(o) else forced(o) for o in arguments]
-        ended = _by_basic_sweeper(hydra, master, overrides)
-        configs = [composer.without_unset(job.return_value, job.overrides or []) for job in ended]
-    elif use.folders or use.interpolates:
-        typed = {tidy(override): redact(override) for override in options.overrides}
-        wholes = WholeConfigs(composer, arguments, typed, jobs, use.mode)
-        configs = [wholes.settings(number) for number in range(len(wholes.jobs))]
-    else:
-        configs = composer.settings(jobs)
-    if use.folders:
-        composer.keys.add_texts([OmegaConf.to_yaml(master.hydra)])
-    composer.keys.warn_of_unread(override for job in jobs for override in job.values)
-    return configs, wholes if use.folders else None
+def _shown(composer: Composer, arguments: list[str], flags: argparse.Namespace) -> str:
+    """Return the text that --cfg, --info, --hydra-help or --shell-completion asks for."""
+    hydra, name = composer.hydra, composer.config_name
+    with contextlib.redirect_stdout(io.StringIO()) as shown:
+        if flags.hydra_help:
+            hydra.hydra_help(name, _Flags(), flags)
+        elif flags.shell_completion:
+            try:
+                hydra.shell_completion(name, arguments)
+            except ValueError:
+                advice = 'For tab completion, run eval "$(qterm -sc install=bash)".'
+                raise InputError(advice) from None
+        elif any(parse(override).is_sweep_override() for override in arguments):
+            raise InputError("--cfg and --info show one job, so give each key one value.")
+        else:
+            axes = [[overrides.settings_in(o, composer.is_group)] for o in arguments]
+            [job], _ = expansion.combine(axes, composer.compose)
+            if flags.cfg:
+                wholes = folders.WholeConfigs(composer, arguments, {}, [job], RunMode.RUN)
+                return _as_yaml(wholes.of_job(0), flags)
+            chosen = composer.for_hydra(expansion.choices_in(job.overrides))
+            values = [o for o in arguments if not composer.is_group(parse(o).key_or_group)]
+            forced = [o if o.startswith("~") else f"++{o.lstrip('+')}" for o in values]
+            hydra.show_info(flags.info, name, [*composer.fixed, *chosen, *forced])
+    return shown.getvalue()
 
 
-def _by_basic_sweeper(hydra: Hydra, master: DictConfig, arguments: list[str]) -> list[JobReturn]:
-    sweeper = Plugins.instance().instantiate_sweeper(
-        config=master, hydra_context=context_of(hydra), task_function=as_plain
-    )
-    with _scratch(master):
-        return [job for batch in sweeper.sweep(arguments) for job in batch]
-
-
-@contextlib.contextmanager
-def _scratch(master: DictConfig, folder: str | None = None) -> Iterator[None]:
-    """Hydra's own sweeper and the launchers make a folder for each job. Keep them out of sight."""
-    with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
-        with open_dict(master):
-            master.hydra.sweep.dir = scratch
-            master.hydra.overrides.hydra.extend([f"hydra.sweep.dir={quote(scratch)}", *_NO_FILES])
-        yield
+def _as_yaml(config: DictConfig, flags: argparse.Namespace) -> str:
+    with folders.current(config):
+        shown = {"job": folders.task_part, "hydra": folders.hydra_part}.get(flags.cfg, DictConfig)
+        if flags.package in (None, "_global_"):
+            return OmegaConf.to_yaml(shown(config), resolve=flags.resolve)
+        if (part := OmegaConf.select(config, flags.package)) is None:
+            raise InputError(f"The config has no {flags.package}.")
+        if not OmegaConf.is_config(part):
+            return str(part)
+        return f"# @package {flags.package}\n{OmegaConf.to_yaml(part, resolve=flags.resolve)}"
 
 
 @dataclass(frozen=True)
 class Launch:
     """The launcher that the user chose, as plain data from which another process can set it up."""
 
-    options: argparse.Namespace
+    flags: argparse.Namespace
     overrides: list[str]
     is_submitit: bool
 
     def __call__(self, task: Callable[[object], None], count: int, folder: Path) -> None:
-        """Call `task` `count` times through the launcher."""
-        with hydra_for(self.options) as hydra:
-            master = hydra.compose_config(
-                self.options.config_name, self.overrides, RunMode.MULTIRUN
-            )
-            context = context_of(hydra)
-        with _scratch(master, str(folder)):
+        """Call `task` `count` times through the launcher, and hide the folders that it makes."""
+        with hydra_for(self.flags) as hydra:
+            master = hydra.compose_config(self.flags.config_name, self.overrides, RunMode.MULTIRUN)
+        context = HydraContext(hydra.config_loader, Callbacks())  # its tasks are no user's jobs
+        with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+            with open_dict(master):
+                master.hydra.sweep.dir = scratch
+                master.hydra.overrides.hydra += [
+                    f"hydra.sweep.dir={quote(scratch)}",
+                    "hydra.sweep.subdir=${hydra.job.num}",
+                    "hydra.output_subdir=null",
+                    "hydra.job.chdir=false",
+                ]
             launcher = Plugins.instance().instantiate_launcher(context, task, master)
             for job in launcher.launch([[]] * count, initial_job_idx=0):
                 _ = job.return_value  # raises what the task raised

@@ -1,7 +1,7 @@
 """Gives a command's jobs what a stock Hydra program has: folders, `${hydra:...}` and callbacks.
 
-Callbacks run in the command's process. The solves run where they always do, and never change
-folder, so that every input's path keeps its meaning.
+Most commands ask for none of this. Callbacks run in the command's process. The solves run where
+they always do, and never change folder, so that every input's path keeps its meaning.
 """
 
 import contextlib
@@ -20,21 +20,83 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from qterm.errors import InputError
-from qterm.lab.cli.hydra.composing import STOPPING_KEYS, Composer, JobOverrides, as_plain
-from qterm.lab.cli.hydra.internals import Callbacks, override_dirname
+from qterm.lab.cli.hydra.composing import Composer
+from qterm.lab.cli.hydra.internals import Callbacks, get_overrides_dirname
 from qterm.lab.cli.hydra.overrides import is_readable, parse
+from qterm.lab.jobs.expansion import Combination, KeysRead, choices_in, is_under
 from qterm.lab.model.command import JobResult
-from qterm.lab.model.config import JobConfig, Settings
+from qterm.lab.model.config import TEST_KEYS, JobConfig, Settings, flatten
 from qterm.support.files import replacing
 from qterm.support.progress import log
 from qterm.support.text import redact
 
 _SAVED = ("config.yaml", "hydra.yaml", "overrides.yaml")
+_RUN_DIR, _SWEEP_DIR, _SUBDIR = "hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"
+_STOCK = {
+    _RUN_DIR: "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}",
+    _SWEEP_DIR: "multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}",
+    _SUBDIR: "${hydra.job.num}",
+    "hydra.output_subdir": ".hydra",
+    "hydra.job.chdir": None,
+}
+_ASK_FOR_FOLDERS = ("hydra.output_subdir", "hydra.job.chdir", "hydra.callbacks")
+_NAME_A_FOLDER = (_RUN_DIR, _SWEEP_DIR, "hydra.runtime.output_dir")
+_ALWAYS_WORK = (
+    *_STOCK,
+    *("hydra.callbacks", "hydra.mode", "hydra.searchpath", "hydra.sweeper.params"),
+    *("hydra/callbacks", "hydra/env", "hydra/launcher", "hydra/output", "hydra/sweeper"),
+)
+_WORK_WITH_FOLDERS = ("hydra.job.name", "hydra.job.config")
+_WORK_WITH_A_LAUNCHER = (
+    *("hydra.launcher", "hydra.job.env_set", "hydra.job.env_copy", "hydra.verbose"),
+    *("hydra.hydra_logging", "hydra.job_logging", "hydra/hydra_logging", "hydra/job_logging"),
+)
+_OFF = (None, False, "none", "disabled", "[]")
+
+
+def has_launcher(master: DictConfig) -> bool:
+    return not master.hydra.launcher._target_.endswith(".BasicLauncher")
+
+
+def hydra_use(
+    master: DictConfig, given: Mapping[str, object], read: KeysRead, is_sweep: bool
+) -> tuple[RunMode, bool]:
+    """Return Hydra's mode and whether the jobs need folders, and warn of each idle setting.
+
+    `given` is what the overrides and the files set in Hydra's own config.
+    """
+    node = flatten(cast(Settings, OmegaConf.to_container(master.hydra)), "hydra.")
+    if is_sweep and master.hydra.mode is RunMode.RUN:
+        log.warning("hydra.mode=RUN has no effect on a sweep.")
+    # An option of one of Hydra's own groups, such as a launcher, may set these too.
+    changed = {key: node.get(key) for key, stock in _STOCK.items() if node.get(key) != stock}
+    callbacks = {"hydra.callbacks": bool(master.hydra.get("callbacks"))}
+    asked = [key for key, value in {**given, **changed, **callbacks}.items() if value not in _OFF]
+    only_run_dir = _RUN_DIR in asked and _SWEEP_DIR not in asked
+    is_study = OmegaConf.select(master, "tune") is not None and not only_run_dir
+    is_multirun = is_sweep or is_study or master.hydra.mode is RunMode.MULTIRUN
+    own = (_SWEEP_DIR, _SUBDIR) if is_multirun else (_RUN_DIR,)
+    folders = any(is_under(key, *own, *_ASK_FOR_FOLDERS) for key in asked)
+    folders |= any(key in read for key in _NAME_A_FOLDER)
+    working = [
+        *_ALWAYS_WORK,
+        *(_WORK_WITH_FOLDERS if folders or "hydra" in read else ()),
+        *(_WORK_WITH_A_LAUNCHER if has_launcher(master) else ()),
+    ]
+    for key in asked:
+        if key in read:
+            continue
+        if key in (_RUN_DIR, _SWEEP_DIR, _SUBDIR) and set(own).isdisjoint(asked):
+            case = "a sweep" if is_multirun else "one job without -m"
+            log.warning(f"{key} has no effect on {case}, whose folder is {own[0]}.")
+        elif not is_under(key, *working):
+            log.warning(f"{key} has no effect on this command.")
+    return RunMode.MULTIRUN if is_multirun else RunMode.RUN, folders
 
 
 @contextlib.contextmanager
 def current(config: DictConfig | None) -> Iterator[None]:
-    """Make it what `HydraConfig.get()` and `${hydra:...}` read."""
+    """Make a config the one that `HydraConfig.get()` and `${hydra:...}` read."""
     holder = HydraConfig.instance()
     before, holder.cfg = holder.cfg, None
     try:
@@ -53,23 +115,23 @@ class WholeConfigs:
         composer: Composer,
         arguments: Sequence[str],
         typed: Mapping[str, str],
-        jobs: Sequence[JobOverrides],
+        jobs: Sequence[Combination],
         mode: RunMode,
     ) -> None:
         """`typed` gives back the user's spelling of an argument that had to be quoted."""
-        self._composer, self.mode = composer, mode
+        self._composer, self._arguments, self.jobs, self.mode = composer, arguments, jobs, mode
         self._typed = {tidy: text for tidy, text in typed.items() if is_readable(text)}
-        if mode is RunMode.RUN:  # only a sweeper rewrites values, such as 1e-6 to 1e-06
-            jobs = [jobs[0]._replace(typed=list(arguments))]
-        self.jobs = jobs
-        self.master = self._whole(composer.shared(jobs)._replace(typed=list(arguments)))
+        self.master = self._whole(self._shared(), arguments)
         with current(self.master):
-            self.sweep_dir = self.master.hydra.sweep.dir if mode is RunMode.MULTIRUN else None
+            self.sweep_dir = self.master.hydra.sweep.dir if mode is RunMode.MULTIRUN else ""
         self._stamps = self.master  # every config reads the same ${now:...}
 
     def of_job(self, number: int) -> DictConfig:
-        """Made anew on each call, as a long sweep's would fill the memory."""
-        config = self._whole(self.jobs[number])
+        """Make a job's config anew, as keeping those of a long sweep would fill the memory."""
+        job = self.jobs[number]
+        own = dict.fromkeys(setting.text for setting in job.overrides if setting.text)
+        # Only a sweeper rewrites values, such as 1e-6 to 1e-06.
+        config = self._whole(job, self._arguments if self.mode is RunMode.RUN else list(own))
         OmegaConf.copy_cache(self._stamps, config)
         hydra = config.hydra
         if self.mode is RunMode.MULTIRUN:
@@ -80,22 +142,34 @@ class WholeConfigs:
         self._stamps = config
         return config
 
-    def settings(self, number: int) -> Settings:
+    def resolved(self, number: int) -> Settings:
+        """Return a job's resolved settings, with its output where Hydra would put it."""
         with current(config := self.of_job(number)):
-            job = self.jobs[number]
-            settings = self._composer.without_unset(as_plain(config), [*job.groups, *job.values])
+            settings = _as_plain(config)
         if config.hydra.job.chdir and (output := settings.get("output")):
             folder = config.hydra.runtime.output_dir
             settings["output"] = os.path.join(folder, os.path.expanduser(output))
         return settings
 
-    def _whole(self, job: JobOverrides) -> DictConfig:
-        config = self._composer.whole(job)
-        config.hydra.mode = self.mode
-        config.hydra.overrides.hydra.append(f"hydra.mode={self.mode.name}")
-        typed = [self._typed.get(override, override) for override in job.typed]
-        config.hydra.overrides.task = typed
-        config.hydra.job.override_dirname = override_dirname(list(map(parse, typed)), config)
+    def _shared(self) -> Combination:
+        """Return what all the jobs have, but for the keys of swept groups."""
+        first, others = self.jobs[0].overrides, [job.overrides for job in self.jobs[1:]]
+        common = [setting for setting in first if all(setting in job for job in others)]
+        swept = {s.key for job in self.jobs for s in choices_in(job.overrides) if s not in common}
+        kept = tuple(s for s in common if not is_under(s.key.lstrip("~"), *swept))
+        return Combination(self._composer.compose(choices_in(kept)), kept)
+
+    def _whole(self, job: Combination, overrides: Sequence[str]) -> DictConfig:
+        config = OmegaConf.create(job.settings())
+        config.hydra = self._composer.whole(choices_in(job.overrides)).hydra
+        OmegaConf.set_struct(config, True)
+        hydra, typed = config.hydra, [self._typed.get(override, override) for override in overrides]
+        hydra.mode, hydra.overrides.task = self.mode, typed
+        hydra.overrides.hydra.append(f"hydra.mode={self.mode.name}")
+        style = hydra.job.config.override_dirname
+        hydra.job.override_dirname = get_overrides_dirname(
+            list(map(parse, typed)), style.exclude_keys, style.item_sep, style.kv_sep
+        )
         return config
 
 
@@ -134,17 +208,13 @@ class HydraJobs:
                     config=self._master, config_name=self._name, job_return=self._returned
                 )
 
-    def start_job(self, number: int, config: JobConfig | None = None) -> None:
-        self._start(self._config(number), config)
-
-    def _start(self, config: DictConfig, planned: JobConfig | None) -> None:
+    def start_job(self, number: int, planned: JobConfig | None = None, /) -> None:
+        config = self._config(number)
         if planned and planned.has_default_test:  # so that the saved config runs the same job again
-            for key in filter(config.__contains__, STOPPING_KEYS):
+            for key in filter(config.__contains__, TEST_KEYS):
                 config[key] = getattr(planned, key)
         hydra = config.hydra
-        if (
-            self._configs.sweep_dir is not None and not self._has_begun
-        ):  # so that bad input leaves no folder
+        if self._is_multirun and not self._has_begun:  # only now, so bad input leaves no folder
             self._save(self._master, Path(self._configs.sweep_dir, "multirun.yaml"))
         self._has_begun = True
         with current(config):
@@ -152,11 +222,11 @@ class HydraJobs:
             with _writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
             if hydra.output_subdir is not None:
-                parts = (_task_part(config), _hydra_part(config), hydra.overrides.task)
+                parts = (task_part(config), hydra_part(config), hydra.overrides.task)
                 for name, part in zip(_SAVED, parts, strict=True):
                     self._save(part, folder / hydra.output_subdir / name)
         with _for_callbacks(config), contextlib.chdir(_working_dir(config)):
-            self._callbacks.on_job_start(config=config, task_function=as_plain)
+            self._callbacks.on_job_start(config=config, task_function=_as_plain)
 
     def end_job(self, number: int, result: JobResult) -> None:
         if not self._callbacks.callbacks:
@@ -164,8 +234,8 @@ class HydraJobs:
         config = self._config(number)
         self._returned = JobReturn(
             overrides=cast(list[str], OmegaConf.to_container(config.hydra.overrides.task)),
-            cfg=_task_part(config),
-            hydra_cfg=_hydra_part(config),
+            cfg=task_part(config),
+            hydra_cfg=hydra_part(config),
             working_dir=_working_dir(config),
             task_name=JobRuntime.instance().get("name"),
             status=JobStatus.FAILED if isinstance(result, Exception) else JobStatus.COMPLETED,
@@ -190,14 +260,23 @@ def _working_dir(config: DictConfig) -> str:
     return config.hydra.runtime.output_dir if config.hydra.job.chdir else os.getcwd()
 
 
-def _task_part(config: DictConfig) -> DictConfig:
+def _as_plain(config: DictConfig) -> Settings:
+    """Return a job's resolved settings, which may read the node `hydra` but do not include it."""
+    values = {str(key): config[key] for key in config if key != "hydra"}
+    return {
+        key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+        for key, value in values.items()
+    }
+
+
+def task_part(config: DictConfig) -> DictConfig:
     part = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     OmegaConf.copy_cache(config, part)
     OmegaConf.set_struct(part, True)
     return part
 
 
-def _hydra_part(config: DictConfig) -> DictConfig:
+def hydra_part(config: DictConfig) -> DictConfig:
     with current(config):
         return cast(DictConfig, copy.deepcopy(HydraConfig.instance().cfg))
 
@@ -212,7 +291,7 @@ def _writing(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _for_callbacks(config: DictConfig) -> Iterator[None]:
-    """As under a script of their own, they import from the folder and what they log is shown."""
+    """Let callbacks import from the command's folder and show what they log, as a script would."""
     root, folder = logging.getLogger(), config.hydra.runtime.cwd
     level, handlers = root.level, [h for h in log.handlers if h not in root.handlers]
     root.setLevel(logging.INFO)

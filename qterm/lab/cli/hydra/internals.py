@@ -1,76 +1,94 @@
-"""Every call of Hydra's private code. They are why Hydra is pinned below 1.4.
+"""Every use of Hydra's private code, which is why Hydra is pinned below 1.4.
 
 Hydra's public interface composes one config at a time, reading every file anew, and leaves the
-command line to a decorator. A test holds the configs equal to those of Hydra's own sweeper.
+command line to a decorator. A test holds qterm's configs equal to those of that interface.
 """
 
 import copy
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import NamedTuple, Self, cast
 
-from hydra._internal import defaults_list
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
-from hydra._internal.config_repository import (
-    CachingConfigRepository,
-    ConfigRepository,
-    IConfigRepository,
-)
+from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.defaults_list import Overrides, _create_defaults_list
 from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path, get_args_parser
-from hydra.core.config_loader import ConfigLoader
+from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath
-from hydra.core.default_element import GroupDefault, InputDefault, ResultDefault
+from hydra.core.default_element import GroupDefault
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Override
 from hydra.plugins.config_source import ConfigResult, ConfigSource
-from hydra.types import HydraContext
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
-from qterm.lab.cli.hydra.schema import Options
-from qterm.lab.jobs.choices import CONF
-from qterm.lab.model.config import Settings, flatten
+from qterm.lab.cli.hydra.overrides import is_input
+from qterm.lab.jobs import choices, user_code
+from qterm.lab.jobs.schema import CLASS_GROUPS
+from qterm.lab.model.config import Settings
 
-__all__ = [
-    "Callbacks",
-    "ConfigFiles",
-    "Hydra",
-    "apply",
-    "context_of",
-    "get_args_parser",
-    "options_of",
-    "override_dirname",
-    "start",
-]
+__all__ = ["Callbacks", "ConfigFiles", "Hydra", "get_overrides_dirname", "start"]
 
-_interpolation_map = defaults_list._create_interpolation_map
+BASIC_SWEEPER = "hydra._internal.core_plugins.basic_sweeper.BasicSweeper"
 
 
-def _map_if_needed(
-    overrides: Overrides, defaults_list: list[InputDefault], self_added: bool
-) -> Any:
-    """Hydra makes one for every file, which takes a fifth of the time of composing."""
-    is_needed = any(entry.is_interpolation() for entry in defaults_list)
-    return _interpolation_map(overrides, defaults_list, self_added) if is_needed else None
+class Repository(ConfigRepository):
+    """The config files, and the options that have none: users' classes and saved methods."""
 
-
-defaults_list._create_interpolation_map = _map_if_needed
-
-
-class _Repository(ConfigRepository):
-    """Lets defaults name a user's .py file, and remembers which config files it has read."""
-
-    def __init__(self, search_path: ConfigSearchPath, options: Options) -> None:
+    def __init__(self, search_path: ConfigSearchPath) -> None:
         super().__init__(search_path)
-        self._search_path, self.options = search_path, options
+        self.files: set[Path] = set()  # those that the command has read
+        self._options: dict[str, Settings] = {}  # by their paths in the config
+        self._names: dict[tuple[str, str], str] = {}  # of those options, by group and file
+        self._methods: dict[str, str] = {}
 
-    def __deepcopy__(self, memo: object) -> "_Repository":
-        """A true copy would miss the options that are registered while it reads."""
-        return _Repository(self._search_path, self.options)
+    def __deepcopy__(self, memo: object) -> Self:
+        """Hydra reads through copies, which must share the options that any of them adds."""
+        return copy.copy(self)
+
+    def option_for(self, group: str, choice: str, folders: Sequence[Path] = ()) -> str:
+        """Return the option that a choice means. A file is looked for here, then in `folders`."""
+        is_saved = group == "method" and not folders and choices.names_a_saved_method(choice)
+        if not (is_saved or (group in CLASS_GROUPS and user_code.names_a_file(choice))):
+            return choice
+        file = next(filter(is_input, [choice, *(str(f / choice) for f in folders)]), choice)
+        if (group, file) not in self._names:
+            if is_saved:
+                name, option = "saved", choices.saved_method(file)
+                self.files.add(Path(file))
+            else:
+                name, option = choices.users_option(group, file, self._methods)
+            name = re.sub(r"[^\w.+-]|\.yaml$", "-", name)  # to Hydra it is a path
+            while self.config_exists(f"{group}/{name}"):
+                name += "_"
+            self._names[group, file], self._options[f"{group}/{name}"] = name, option
+        return self._names[group, file]
+
+    def _without_file(self, path: str) -> ConfigResult | None:
+        """Return an added option, or one that the config files of earlier releases name."""
+        header: dict[str, str | None] = {"package": None}
+        option = self._options.get(path)
+        if found := re.fullmatch(r"schema/(config|tune|method|problem)/?(.*)", path):
+            group, name = found.groups()
+            header = (
+                {"package": "_global_", "keys": "qterm"}
+                if group == "config"
+                else {"package": group}
+            )
+            option = {{"method": "name", "problem": "kind"}.get(group, "sampler"): name or "tpe"}
+            option = {} if group == "config" else option
+        elif path == "problem/spectrum":
+            option = {"kind": "spectrum"}
+        elif path == "hydra/sweeper/qterm":
+            option = {"_target_": BASIC_SWEEPER, "params": None}
+        if option is None:
+            return None
+        return ConfigResult("qterm", "structured://", OmegaConf.create(option), header, [])
+
+    def config_exists(self, config_path: str) -> bool:
+        return super().config_exists(config_path) or bool(self._without_file(config_path))
 
     def _find_object_source(
         self, config_path: str, object_type: ObjectType | None
@@ -78,112 +96,78 @@ class _Repository(ConfigRepository):
         """A user's option comes before qterm's of that name, which a later release may add."""
         found = super()._find_object_source(config_path, object_type)
         is_option = config_path.startswith(("method/", "problem/", "experiment/"))
-        if not (found and is_option and found.path == str(CONF)):
+        if not (found and is_option and found.path == str(choices.CONF)):
             return found
         others = (source for source in self.sources[:-1] if source is not found)
         return next((source for source in others if source.is_config(config_path)), found)
 
     def load_config(self, config_path: str) -> ConfigResult | None:
-        self.options.store_schema(config_path)
         if config_path.startswith("experiment/by_") and not self.config_exists(config_path):
             config_path = re.sub("_(?=_|$)", "", config_path)  # a namesake's option ends in _
-        loaded = super().load_config(config_path)
+        loaded = super().load_config(config_path) or self._without_file(config_path)
         if loaded and loaded.path.startswith("file://"):
             root = Path(loaded.path.removeprefix("file://"))
-            file = root / f"{config_path.removesuffix('.yaml')}.yaml"
-            self.options.files.add(file)
+            self.files.add(file := root / f"{config_path.removesuffix('.yaml')}.yaml")
             for entry in loaded.defaults_list or ():
                 if isinstance(entry, GroupDefault) and isinstance(entry.value, str):
                     group = str(entry.group).lstrip("/")
-                    entry.value = self.options.of_class(group, entry.value, [file.parent, root])
+                    entry.value = self.option_for(group, entry.value, [file.parent, root])
         return loaded
 
 
 def start(main: str, others: dict[str, str]) -> Hydra:
-    """Hydra on the main config folder, and then on the others, which are given by provider."""
+    """Return Hydra on the main config folder and then the others, which are given by provider."""
     search_path = create_config_search_path(f"file://{main}")
     for provider, folder in others.items():  # before the last entry, which must stay the schemas
         search_path.append(provider, f"file://{folder}")
         search_path.get_path().insert(-1, search_path.get_path().pop())
-    hydra = Hydra.create_main_hydra2("qterm", search_path)
-    assert isinstance(hydra.config_loader, ConfigLoaderImpl)
-    hydra.config_loader.repository = _Repository(search_path, Options())
-    return hydra
+    loader = ConfigLoaderImpl(search_path)
+    loader.repository = Repository(search_path)
+    return Hydra("qterm", loader)
 
 
-def options_of(loader: ConfigLoader) -> Options:
-    assert isinstance(loader, ConfigLoaderImpl)
-    assert isinstance(loader.repository, _Repository)
-    return loader.repository.options
+class ConfigFile(NamedTuple):
+    """One file of a composition."""
 
-
-def context_of(hydra: Hydra) -> HydraContext:
-    """With no callbacks, as what a launcher or Hydra's sweeper runs here is not the user's job."""
-    return HydraContext(hydra.config_loader, Callbacks())
-
-
-def apply(override: Override, config: DictConfig) -> None:
-    ConfigLoaderImpl._apply_overrides_to_config([override], config)
-
-
-def override_dirname(overrides: list[Override], config: DictConfig) -> str:
-    style = config.hydra.job.config.override_dirname
-    return get_overrides_dirname(overrides, style.exclude_keys, style.item_sep, style.kv_sep)
+    path: str
+    package: str  # the key that its content goes under, which is empty for the root
+    content: Settings
+    lists_all_keys: bool  # it begins with `# @keys qterm`, as qterm's own config.yaml does
 
 
 class ConfigFiles:
-    """The config files, each read once."""
+    """Finds the files that make up a config, and reads each of them once."""
 
-    def __init__(self, loader: ConfigLoader, config_name: str, fixed: list[str]) -> None:
-        assert isinstance(loader, ConfigLoaderImpl)
-        self._loader, self._config_name = loader, config_name
-        _, self.repository = loader._parse_overrides_and_create_caching_repo(config_name, fixed)
+    def __init__(self, hydra: Hydra, config_name: str, fixed: list[str]) -> None:
+        loader, self._config_name = cast(ConfigLoaderImpl, hydra.config_loader), config_name
+        self.repository = cast(Repository, loader.repository)
+        _, self.cached = loader._parse_overrides_and_create_caching_repo(config_name, fixed)
         for question in ("config_exists", "group_exists"):  # Hydra asks the disk each time
-            setattr(self.repository, question, cache(getattr(self.repository, question)))
+            setattr(self.cached, question, cache(getattr(self.cached, question)))
+        self._read = cache(self._read_file)
         self.hydra_choices: dict[str, object] = {}  # those in the files composed so far
 
     def default_groups(self) -> set[str]:
-        chosen = Overrides(self.repository, [])
+        chosen = Overrides(self.cached, [])
         _create_defaults_list(
-            self.repository, self._config_name, chosen, prepend_hydra=False, skip_missing=True
+            self.cached, self._config_name, chosen, prepend_hydra=False, skip_missing=True
         )
         return set(chosen.known_choices)
 
-    def compose(self, choices: Sequence[Override]) -> tuple[DictConfig, set[str]]:
-        """The config with these options of groups, and the keys that its files set, not a schema.
-
-        Its node `hydra` has only what the files set.
-        """
-        chosen = Overrides(self.repository, list(choices))
+    def chosen_by(self, overrides: Sequence[Override]) -> Iterator[ConfigFile]:
+        """Yield the files for these options of groups, in the order that Hydra merges them."""
+        chosen = Overrides(self.cached, list(overrides))
         files, _ = _create_defaults_list(
-            self.repository, self._config_name, chosen, prepend_hydra=False, skip_missing=False
+            self.cached, self._config_name, chosen, prepend_hydra=False, skip_missing=False
         )
         for key in [key for key in chosen.override_metadata if key.startswith("hydra/")]:
             del chosen.override_metadata[key]
             self.hydra_choices[key] = chosen.override_choices[key]
         chosen.ensure_overrides_used()
         chosen.ensure_deletions_used()
-        config = self._loader._compose_config_from_defaults_list(files, self._lending(files))
-        OmegaConf.set_struct(config, True)
-        return config, {key for file in files for key in self._keys_in(file)}
+        return (self._read(str(file.config_path), file.package or "") for file in files)
 
-    def _keys_in(self, file: ResultDefault) -> Iterable[str]:
-        loaded = self.repository.load_config(str(file.config_path))
-        if loaded is None or loaded.path.startswith("structured://"):
-            return ()
-        values = OmegaConf.to_container(loaded.config)
-        prefix = f"{file.package}." if file.package else ""
-        return flatten(cast(Settings, values), prefix) if isinstance(values, dict) else ()
-
-    def _lending(self, files: Sequence[ResultDefault]) -> IConfigRepository:
-        """With copies of the files that fill the root, whose nodes Hydra adopts and then edits."""
-        assert isinstance(self.repository, CachingConfigRepository)
-        at_root = {
-            id(self.repository.load_config(str(f.config_path))) for f in files if not f.package
-        }
-        lender = copy.copy(self.repository)
-        lender.cache = {
-            key: copy.deepcopy(file) if id(file) in at_root else file
-            for key, file in self.repository.cache.items()
-        }
-        return lender
+    def _read_file(self, path: str, package: str) -> ConfigFile:
+        loaded = cast(ConfigResult, self.cached.load_config(path))
+        content = cast(Settings, OmegaConf.to_container(loaded.config))
+        return ConfigFile(path, package, content, loaded.header.get("keys") == "qterm")

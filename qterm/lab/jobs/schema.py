@@ -1,0 +1,167 @@
+"""The keys of a config and their types, for the command line and for Python alike.
+
+They come from the dataclasses in `model/`, and from the classes of the method and the problem.
+"""
+
+import dataclasses
+import re
+from contextlib import suppress
+from types import NoneType, UnionType
+from typing import Any, cast, get_args, get_origin, get_type_hints
+
+from omegaconf import BooleanNode, FloatNode, IntegerNode, OmegaConf, StringNode
+from omegaconf.errors import OmegaConfBaseException
+
+from qterm.errors import InputError
+from qterm.lab.jobs.choices import keys_of_search
+from qterm.lab.jobs.user_code import load_class
+from qterm.lab.model.command import Running, Tracking, Tuning
+from qterm.lab.model.config import Settings, Solving
+from qterm.lab.solvers.methods import LINE_SEARCH, line_search_keys
+from qterm.method import Method
+from qterm.methods import ALL
+from qterm.problems import KINDS
+from qterm.problems.base import Problem
+from qterm.rule import Rule
+from qterm.support.parameters import kinds_of
+from qterm.support.text import did_you_mean
+
+CLASS_GROUPS = ("method", "problem")  # the groups whose keys depend on the class that is chosen
+_ROOT_TYPES = get_type_hints(Solving) | get_type_hints(Running) | {"output": str | None}
+_ROOT_TYPES |= {"tracking": dict, "precond": dict, "tune": dict | None}
+ROOT_KEYS = (*CLASS_GROUPS, *_ROOT_TYPES)
+_FIXED_GROUPS = {"tracking": get_type_hints(Tracking), "tune": get_type_hints(Tuning)}
+_NODES = {
+    bool: (BooleanNode, "true or false"),
+    int: (IntegerNode, "a whole number"),
+    float: (FloatNode, "a number"),
+    str: (StringNode, "text"),
+}
+_UNRESOLVED = re.compile(r"\$\{|\?\?\?")
+
+Types = dict[str, Any]  # such as int, float | None or tuple[str, ...], by key
+
+
+def class_of(group: str, node: Settings) -> Any:
+    """Return the class that a method's or a problem's config names, or None if it is unresolved."""
+    key, built_in = ("name", ALL) if group == "method" else ("kind", KINDS)
+    if _UNRESOLVED.search(name := str(node.get("file") or node.get(key))):
+        return None
+    if node.get("file"):
+        return load_class(name, *((Rule, Method) if group == "method" else (Problem,)))
+    if key not in node:
+        raise InputError(
+            f"The {group}'s config has {', '.join(node) or 'no keys'}, but qterm finds its class "
+            f"by {key} or file, as in '{key}: {next(iter(built_in))}' or 'file: mine.py'."
+        )
+    if name not in built_in:
+        hint = did_you_mean(name, built_in)
+        raise InputError(f"There is no {group} with the {key} {name}.{hint}")
+    return built_in[name]
+
+
+def types_of(group: str, node: Settings) -> Types:
+    """Return the keys that a job's method or problem takes, with their types."""
+    if (chosen := class_of(group, node)) is None:
+        return dict.fromkeys(node, object)
+    kinds, defaults = kinds_of(chosen), chosen.defaults()
+    own = {k: kinds[k] | None if v is None else kinds[k] for k, v in defaults.items()}
+    if group == "problem":
+        return own | {"kind": str, "name": str | None, "file": str | None}
+    searching = line_search_keys(chosen)
+    if LINE_SEARCH in searching and not _UNRESOLVED.search(str(node.get(LINE_SEARCH))):
+        searching |= keys_of_search(node.get(LINE_SEARCH))
+    optional = {key: kind | None for key, kind in searching.items()}
+    return optional | own | {"name": str, "file": str | None, "search": dict | None}
+
+
+def completed(config: Settings) -> Settings:
+    """Return a config with the default of every key that its files leave out."""
+    for group in CLASS_GROUPS:
+        if not isinstance(config.get(group), dict):
+            raise InputError(f"A job needs a {group}. See qterm --help.")
+    method, problem = (class_of(group, config[group]) for group in CLASS_GROUPS)
+    defaults: Settings = {"method": {}, "problem": {}, "precond": {"name": "none"}}
+    if method:
+        unset = dict.fromkeys(line_search_keys(method))
+        defaults["method"] = {"name": method.name, **method.defaults(), **unset, "search": {}}
+    if problem:
+        name = problem.name or None
+        defaults["problem"] = {"kind": problem.kind, **problem.defaults(), "name": name}
+    defaults |= dataclasses.asdict(Solving()) | {"output": None} | dataclasses.asdict(Running())
+    defaults["tune"] = dataclasses.asdict(Tuning()) if config.get("tune") else None
+    return merged(defaults, config)
+
+
+def merged(config: Settings, changes: Settings) -> Settings:
+    """Return a config with the changes laid over it, as Hydra merges files. Neither is modified."""
+    result = dict(config)
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(result.get(key), dict):
+            result[key] = merged(result[key], value)
+        elif key not in result or not (isinstance(value, str) and value == "???"):
+            result[key] = value
+    return result
+
+
+def nested(key: str, value: object) -> Any:
+    """Return the config that sets one dotted key. With no key it is the value itself."""
+    for part in reversed(key.split(".") if key else ()):
+        value = {part: value}
+    return value
+
+
+def resolved(config: Settings, key: str = "") -> Settings:
+    """Return a config, or its part under a key, with the interpolations replaced."""
+    if not _UNRESOLVED.search(repr(part := config[key] if key else config)):
+        return part
+    try:
+        whole = OmegaConf.create(config)
+        part = whole[key] if key else whole
+        return cast(Settings, OmegaConf.to_container(part, resolve=True, throw_on_missing=True))
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}.") from None
+
+
+def typed(config: Settings, *, is_resolved: bool) -> Settings:
+    """Return a config with each value converted to its key's type, or refuse one that has none."""
+
+    def node(prefix: str, values: Settings, types: Types) -> Settings:
+        return {
+            key: value
+            if not is_resolved and isinstance(value, str) and _UNRESOLVED.search(value)
+            else _converted(prefix + str(key), value, types.get(key, object))
+            for key, value in values.items()
+        }
+
+    config = node("", config, _ROOT_TYPES | dict.fromkeys(CLASS_GROUPS, dict))
+    for group in (*CLASS_GROUPS, *_FIXED_GROUPS):
+        if isinstance(values := config.get(group), dict):
+            types = _FIXED_GROUPS.get(group) or types_of(group, values)
+            if group in _FIXED_GROUPS and (unknown := values.keys() - types.keys()):
+                raise InputError(f"There is no key {group}.{min(unknown)}.")
+            config[group] = node(f"{group}.", values, types)
+    return config
+
+
+def _converted(key: str, value: Any, kind: Any) -> object:
+    if kind is object or type(value) is kind:
+        return value
+    if isinstance(kind, UnionType):
+        kinds = get_args(kind)
+        return value if type(value) in kinds else _converted(key, value, kinds[0])
+    if get_origin(kind) is tuple and isinstance(value, list | tuple):
+        return [_converted(key, item, get_args(kind)[0]) for item in value]
+    if kind is float and key.startswith("method.") and str(value).endswith("/L"):
+        return value  # the method checks it, and its solver finds L for each instance
+    if key == "problem.drop" and kind is str and isinstance(value, list):
+        return ",".join(map(str, value))
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)  # as in problem.n=1e6
+    convert, words = _NODES.get(kind, (None, "a set of keys" if kind is dict else "a [list]"))
+    if convert and not isinstance(value, NoneType | dict | list):
+        with suppress(OmegaConfBaseException):
+            return convert().validate_and_convert(value)
+    raise InputError(
+        f"{key}={'null' if value is None else value} has the wrong type: give {words}."
+    )
