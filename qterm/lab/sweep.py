@@ -12,6 +12,7 @@ import numpy as np
 
 from qterm.errors import InputError
 from qterm.lab.jobs.execution import pass_on_trouble
+from qterm.lab.jobs.identity import source_digest
 from qterm.lab.jobs.job import Job, check_config
 from qterm.lab.jobs.outputs import check_outputs
 from qterm.lab.jobs.planning import Plan, Planner
@@ -55,7 +56,7 @@ def run_sweep(command: Command, progress: Progress = no_progress) -> EndedSweep:
     outputs = [config.output for config in configs]
     check_outputs(outputs, configs, command)
     planner = Planner()
-    with open_writer(command) as writer, ExitStack() as running:
+    with open_writer(command, source_digest()) as writer, ExitStack() as running:
         pool = running.enter_context(open_pool(command, planner))
         plan = planner.plan(configs)
         reused = _reusable(writer, plan, command) if command.running.resume else {}

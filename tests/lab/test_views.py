@@ -118,7 +118,7 @@ def test_a_view_of_hundreds_of_problems_fits_in_a_tag(folder):
     lines = [views.line(f"curve/problem {number}") for number in range(500)]
     large = views.View(key="k", name="n", runs="", order="", columns=[], sections={"all": lines})
     with open_store(create=True) as store:
-        views.save(store.backend, store.backend.experiment("qterm"), [large], replace=True)
+        views.save(store, store.backend.experiment("qterm"), [large], replace=True)
     [text] = saved(folder).values()
     assert len(text) <= 20_000
     assert len(json.loads(json.loads(text)["state"])["compareRunCharts"]) > 80

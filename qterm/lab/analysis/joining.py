@@ -70,6 +70,7 @@ def join(sweeps: Sequence[Sweep], source_of: SourceReader) -> Sweep:
         missing={k: why for s in sweeps for k, why in s.missing.items() if k not in present},
         skipped={name: why for sweep in sweeps for name, why in sweep.skipped.items()},
         unfinished=sum(sweep.unfinished for sweep in sweeps),
+        deleted=sum(sweep.deleted for sweep in sweeps),
         warnings=list(dict.fromkeys(warnings)),
     )
 

@@ -11,7 +11,7 @@ from qterm.lab.cli.console import note, say
 from qterm.lab.cli.options import STORE, Options, whole_number
 from qterm.lab.store import Store, StoredRun, open_store
 from qterm.lab.store.layout import COMMAND
-from qterm.lab.store.reader import locate
+from qterm.lab.store.paths import locate
 from qterm.lab.store.remote import is_server, link_on
 from qterm.lab.store.server import HOST, serving
 from qterm.lab.store.tables import upgrade

@@ -12,8 +12,7 @@ from qterm.lab.jobs.identity import named_files
 from qterm.lab.jobs.job import make_problem, method_code_of, paths_of, problem_code_of
 from qterm.lab.model.command import Command
 from qterm.lab.model.config import JobConfig
-from qterm.lab.store.paths import SERVED_ARTIFACTS, SPARE_ARTIFACTS, USUAL_ARTIFACTS
-from qterm.lab.store.reader import locate
+from qterm.lab.store.paths import SERVED_ARTIFACTS, SPARE_ARTIFACTS, USUAL_ARTIFACTS, locate
 from qterm.problems import suitesparse
 from qterm.problems.files.output import check_output
 

@@ -95,6 +95,7 @@ class Sweep:
     missing: dict[str, str] = field(default_factory=dict)  # matrix name → why it could not be had
     skipped: dict[str, str] = field(default_factory=dict)  # job name → why its method does not suit
     unfinished: int = 0  # jobs with no run, because the command was stopped or is still going
+    deleted: int = 0  # jobs that it ran or reused, whose runs or files are gone now
 
 
 def last_line(failure: str) -> str:

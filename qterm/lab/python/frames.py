@@ -27,6 +27,7 @@ def frame_of(store: Store, run_id: str | None, per_start: bool) -> pandas.DataFr
 def _jobs(sweep: Sweep, per_start: bool) -> Iterator[Columns]:
     absent = {
         "jobs that did not finish": sweep.unfinished,
+        "jobs whose runs or files were deleted": sweep.deleted,
         "jobs that failed": per_start and sum(run.failure is not None for run in sweep.runs),
     }
     for what, number in absent.items():

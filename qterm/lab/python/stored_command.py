@@ -29,7 +29,7 @@ from qterm.lab.python.arguments import command_from
 from qterm.lab.python.frames import frame_of
 from qterm.lab.report.writing import report_on
 from qterm.lab.store import open_store
-from qterm.lab.store.reader import locate
+from qterm.lab.store.paths import locate
 from qterm.lab.sweep import EndedSweep, run_sweep
 from qterm.support.generators import seeded
 from qterm.support.progress import log

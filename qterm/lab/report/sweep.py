@@ -179,6 +179,8 @@ def _warnings(sweep: Sweep, comparison: Comparison) -> list[str]:
             f"{count(higher, 'start')} ended at a higher minimum than another method's, and only "
             "solves that ended alike are paired."
         )
+    if sweep.deleted:
+        warnings.append(f"It lacks {count(sweep.deleted, 'deleted job')}. Run the sweep again.")
     if sweep.unfinished:
         warnings.append(
             f"The sweep was stopped, or is still going, with {count(sweep.unfinished, 'job')} to "

@@ -52,7 +52,7 @@ def report_on(
     attached = layout.REPORT_FILE if len(parents) == 1 else f"report-{name[:200]}.html"
     with suppress(InputError, OSError):  # the store may be read-only, or gone by now
         for parent in parents:
-            store.backend.attach(parent, attached, page.read_bytes())
+            store.attach(parent, attached, page.read_bytes())
     return page
 
 
@@ -62,16 +62,11 @@ def check_plots(plots: str | None) -> None:
 
 
 def _parents(store: Store, ids: str | None) -> list[StoredRun]:
-    if not ids:
-        return [store.parent(None, KINDS)]
-    names = [name.strip() for name in ids.strip("[]").split(",")]
-    if not all(names):
-        raise InputError(f"sweep={ids} lacks an id. Give sweep=ID or sweep=ID1,ID2.")
-    found = {parent.id: parent for parent in (store.parent(name, KINDS) for name in names)}
-    studies = [parent for parent in found.values() if parent.tags[layout.KIND] == "study"]
+    found = store.commands(ids)
+    studies = [parent for parent in found if parent.tags[layout.KIND] == "study"]
     if studies and len(found) > 1:
         raise InputError(f"Only sweeps can be joined, and {studies[0].id[:8]} is a study.")
-    return list(found.values())
+    return found
 
 
 def _sweep_builder(
@@ -88,9 +83,11 @@ def _sweep_builder(
     from qterm.lab.report.sweep import sweep_document
 
     sweeps = [store.sweep(parent.id) for parent in parents]
-    sweep = join(sweeps, lambda run_id: store.backend.artifact(run_id, "rule.py"))
+    sweep = join(sweeps, lambda run_id: store.file(run_id, "rule.py"))
     for warning in sweep.warnings if isinstance(sweep, Joined) else ():
         log.warning(warning)
+    if sweep.deleted:
+        log.warning(f"The report lacks {count(sweep.deleted, 'deleted job')}. Run the sweep again.")
     if sweep.unfinished:
         log.warning(
             f"The report lacks {count(sweep.unfinished, 'job')} that did not finish. If that "

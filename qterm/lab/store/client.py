@@ -4,21 +4,26 @@ import logging
 import os
 import re
 import tempfile
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path, PurePosixPath
+from itertools import chain
+from pathlib import Path
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from qterm.errors import InputError
 from qterm.lab.store import paths, remote
 from qterm.lab.store.entries import (
     DATASET_SOURCE,
+    EXPERIMENT_TAGS,
+    ID,
+    PURGE,
     Entry,
     Refused,
     StoredRun,
     StoreUnavailable,
     deleted_experiment,
+    now,
 )
 from qterm.lab.store.tables import QUIET_MLFLOW, installed_schema, left_alone
 from qterm.support.progress import log
@@ -26,6 +31,7 @@ from qterm.support.text import redact
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
+    from mlflow.store.artifact.artifact_repo import ArtifactRepository
     from mlflow.store.entities import PagedList
 
 P = ParamSpec("P")
@@ -40,7 +46,7 @@ _DEFAULTS = {
     "MLFLOW_ARTIFACT_UPLOAD_DOWNLOAD_TIMEOUT": "60",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
-_FEW = 8  # MLflow cannot search a tag for a list of values, so for more, read all and choose
+_IDS_AT_ONCE = 100
 
 
 class ClientBackend:
@@ -48,8 +54,7 @@ class ClientBackend:
 
     def __init__(self, uri: str, create: bool = False) -> None:
         self._uri = uri
-        self._artifact_uris: dict[str, str] = {}  # of the runs found, to save a request each
-        self._listed: tuple[str, set[str]] = ("", set())  # the run last asked for, and its files
+        self._has_no_server = remote.is_database(uri) or uri.startswith("sqlite")
         remote.probe(uri)
         if remote.is_database(uri):
             self._check_tables(create)
@@ -59,20 +64,20 @@ class ClientBackend:
         import mlflow
 
         logging.getLogger("mlflow").setLevel(logging.CRITICAL)  # its warnings quote the URI
-        with self._guard():
-            self._client = self._call(mlflow.MlflowClient, uri)
+        self._client = self._ask(mlflow.MlflowClient, uri)
 
     def _check_tables(self, create: bool) -> None:
-        with self._guard():
-            found = self._call(remote.database_schema, self._uri)
-        wanted = installed_schema()
-        if found.revision or found.tables & (wanted.tables - {"alembic_version"}):
-            if not found.covers(wanted):
+        if found := self._ask(remote.database_schema, self._uri):
+            if not found.covers(installed_schema()):
                 raise left_alone(redact(self._uri))
         elif create:
             log.info(f"Setting up MLflow's tables in {self._uri}.")
         else:
             raise InputError(f"There is no store in {redact(self._uri)}. Run a sweep there first.")
+
+    def _ask(self, request: Callable[P, T], *args: P.args, **options: P.kwargs) -> T:
+        with self._guard():
+            return self._call(request, *args, **options)
 
     def _call(self, request: Callable[P, T], *args: P.args, **options: P.kwargs) -> T:
         return remote.watched(self._uri, partial(request, *args, **options))
@@ -96,7 +101,10 @@ class ClientBackend:
         with self._guard():
             if (found := self._call(by_name, name)) is None:
                 try:
-                    new = self._call(self._client.create_experiment, name, self._new_location(name))
+                    location = self._new_location(name)
+                    new = self._call(
+                        self._client.create_experiment, name, location, EXPERIMENT_TAGS
+                    )
                     found = self._call(self._client.get_experiment, new)
                 except MlflowException:  # another command may have been first
                     if (found := self._call(by_name, name)) is None:
@@ -109,10 +117,9 @@ class ClientBackend:
         return found.experiment_id
 
     def _new_location(self, experiment: str) -> str | None:
-        """Without a server MLflow would choose mlruns in the current folder, whoever owns it."""
+        """Keep clear of a file store in ./mlruns, which MLflow would use if it has no server."""
         root = paths.artifact_root(Path.cwd())
-        has_no_server = remote.is_database(self._uri) or self._uri.startswith("sqlite")
-        if has_no_server and root.name != paths.USUAL_ARTIFACTS:
+        if self._has_no_server and root.name != paths.USUAL_ARTIFACTS:
             return (root / re.sub(r"\W", "_", experiment)).as_uri()
         return None
 
@@ -153,6 +160,7 @@ class ClientBackend:
     def _upload(self, run_id: str, files: Mapping[str, bytes]) -> None:
         with self._guard(), tempfile.TemporaryDirectory() as folder:
             for name, content in files.items():
+                Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                 Path(folder, name).write_bytes(content)
             self._call(self._client.log_artifacts, run_id, folder)
 
@@ -160,13 +168,17 @@ class ClientBackend:
         with self._guard():
             for entry in entries:
                 self._log(str(entry.id), entry)
+                for key in entry.dropped_tags:
+                    self._call(self._client.delete_tag, str(entry.id), key)
 
     def attach(self, run: StoredRun, name: str, content: bytes) -> None:
         self._upload(run.id, {name: content})
 
+    def experiment_name(self, experiment_id: str) -> str:
+        return self._ask(self._client.get_experiment, experiment_id).name
+
     def experiment_tags(self, experiment_id: str) -> dict[str, str]:
-        with self._guard():
-            return self._call(self._client.get_experiment, experiment_id).tags
+        return self._ask(self._client.get_experiment, experiment_id).tags
 
     def set_experiment_tags(self, experiment_id: str, tags: Mapping[str, str | None]) -> None:
         with self._guard():
@@ -179,36 +191,59 @@ class ClientBackend:
     def _pages(self, search: Callable[..., "PagedList[T]"], **options: object) -> Iterator[T]:
         token = None
         while True:
-            with self._guard():
-                page = self._call(search, **options, page_token=token)
+            page = self._ask(search, **options, page_token=token)
             yield from page
             if not (token := page.token):
                 return
 
     def find(
-        self, tag: str, values: Collection[str], experiment_id: str | None, status: str | None
+        self,
+        tag: str,
+        values: Collection[str] | None,
+        experiment_id: str | None = None,
+        status: str | None = None,
+        deleted: bool = False,
     ) -> Iterator[StoredRun]:
-        wanted = set(values)
-        if experiment_id is None:
-            experiments = [e.experiment_id for e in self._pages(self._client.search_experiments)]
-        else:
-            experiments = [experiment_id]
-        few = len(wanted) <= _FEW and not any("'" in value for value in wanted)
-        tests = [f"= '{value}'" for value in wanted] if few else ["LIKE '%'"]
-        and_status = f" AND attributes.status = '{status}'" if status else ""
-        runs = [
-            run
-            for test in tests
-            for run in self._pages(
-                self._client.search_runs,
-                experiment_ids=experiments,
-                filter_string=f"tags.`{tag}` {test}{and_status}",
-            )
-            if run.data.tags[tag] in wanted
+        from mlflow.entities import ViewType
+
+        experiments = [experiment_id] if experiment_id else []
+        experiments = experiments or [
+            found.experiment_id for found in self._pages(self._client.search_experiments)
         ]
-        self._artifact_uris |= {run.info.run_id: run.info.artifact_uri for run in runs}
-        self._listed = ("", set())
+        view = ViewType.DELETED_ONLY if deleted else ViewType.ACTIVE_ONLY
+        search = partial(self._client.search_runs, experiments, run_view_type=view)
+        and_status = f" AND attributes.status = '{status}'" if status else ""
+
+        def matching(tests: Iterable[str]) -> list["Run"]:
+            pages = (self._pages(search, filter_string=test + and_status) for test in tests)
+            return [*chain.from_iterable(pages)]
+
+        wanted, has_tag = sorted(set(values or ())), f"tags.`{tag}` LIKE '%'"
+        if values is None:
+            runs = matching([has_tag])
+        elif tag == ID:
+            parts = (wanted[i : i + _IDS_AT_ONCE] for i in range(0, len(wanted), _IDS_AT_ONCE))
+            runs = matching(f"attributes.run_id IN ({', '.join(map(repr, p))})" for p in parts)
+        else:
+            # MLflow cannot search a tag for a list of values. So ask for each, unless one page
+            # that is no longer than the list holds all the runs that have the tag.
+            most = min(len(wanted), 1000)
+            page = self._ask(search, has_tag + and_status, max_results=most) if most > 2 else None
+            if page is None or page.token:
+                runs = matching(f"tags.`{tag}` = {value!r}" for value in wanted)
+            else:
+                runs = [run for run in page if run.data.tags[tag] in wanted]
         return iter(sorted(map(_row, runs), key=lambda row: -row.started))
+
+    def export(self, run: StoredRun) -> Entry:
+        found = self._ask(self._client.get_run, run.id)
+        entry = Entry(started=run.started, ended=found.info.end_time or now())
+        for last in found.data.to_proto().metrics:  # only a curve needs a request of its own
+            history = partial(self._ask, self._client.get_metric_history, run.id, last.key)
+            points = sorted(history(), key=lambda m: m.timestamp) if last.step else [last]
+            entry.series[last.key] = [*{point.step: point.value for point in points}.items()]
+        entry.datasets = {i.dataset.name: i.dataset.digest for i in found.inputs.dataset_inputs}
+        return entry
 
     def artifact(self, run_id: str, name: str) -> bytes | None:
         from mlflow.exceptions import MlflowException
@@ -225,27 +260,46 @@ class ClientBackend:
                     raise
                 return None
 
-    def is_whole(self, run_id: str, artifact: str) -> bool:
-        from mlflow.artifacts import list_artifacts
+    def _repository(self, run: StoredRun) -> "ArtifactRepository":
+        from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-        if self._listed[0] != run_id:
-            with self._guard():
-                uri = self._artifact_uris[run_id]
-                files = self._call(list_artifacts, uri, tracking_uri=self._uri)
-            self._listed = run_id, {PurePosixPath(f.path).name for f in files if f.file_size != 0}
-        return artifact in self._listed[1]
+        return self._ask(get_artifact_repository, run.location, self._uri)
+
+    def files(self, run: StoredRun, inside: str | None = None) -> dict[str, int]:
+        if folder := self.folder(run):
+            return paths.files_in(folder)
+        sizes = {}
+        for file in self._ask(self._repository(run).list_artifacts, inside):
+            sizes |= self.files(run, file.path) if file.is_dir else {file.path: file.file_size}
+        return sizes
+
+    def folder(self, run: StoredRun) -> Path | None:
+        return paths.local_path(run.location)
+
+    def remove_files(self, run: StoredRun, names: Collection[str]) -> None:
+        if folder := self.folder(run):
+            self._ask(paths.remove_files, folder, names)
+        else:
+            for name in names:
+                self._ask(self._repository(run).delete_artifacts, name)
 
     def delete(self, run_id: str) -> None:
-        with self._guard():
-            self._call(self._client.delete_run, run_id)
+        self._ask(self._client.delete_run, run_id)
+
+    def purge(self, run_ids: Collection[str]) -> None:
+        if self._has_no_server and run_ids:
+            self._ask(remote.execute, self._uri, PURGE, [{"run": run_id} for run_id in run_ids])
+        elif run_ids:
+            for run in self.find(ID, run_ids):
+                self.delete(run.id)
 
     def close(self) -> None:
-        """MLflow's client holds nothing that must be released."""
+        """Do nothing, as MLflow's client holds nothing that must be released."""
 
 
 def _row(run: "Run") -> StoredRun:
     info, data = run.info, run.data
     return StoredRun(
         *(info.run_id, info.experiment_id, info.run_name, info.status, info.start_time),
-        *(data.tags, data.params, data.metrics),
+        *(data.tags, data.params, data.metrics, info.artifact_uri),
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from qterm.lab.model.config import KEYS_SINCE_0_2, ProblemConfig, Settings
 from qterm.lab.model.measures import F0, F_GAP, F
 from qterm.lab.model.records import Curve
+from qterm.lab.store.entries import StoredRun
 from qterm.problems import KINDS
 from qterm.result import Status
 
@@ -47,6 +48,12 @@ def _with_gap(start: Settings, curve: Curve) -> Settings:
 def with_lost(content: Settings) -> Settings:
     """Add `lost` to a run or a trial. Before 0.3 only the failure's first words told it."""
     return {"lost": (content.get("failure") or "").startswith(_WORKERS_FAULTS)} | content
+
+
+def looks_renamed(row: StoredRun) -> bool:
+    """Tell by its form whether a run was renamed, as qterm's own name was not kept before 0.4."""
+    method = row.params.get("method.name", "")
+    return not row.name.startswith((method, f"trial {row.params.get('trial')} {method}"))
 
 
 def digested_settings(problem: ProblemConfig) -> Settings:

@@ -18,8 +18,12 @@ from pathlib import Path
 from qterm.lab.store import paths
 from qterm.lab.store.entries import (
     DATASET_SOURCE,
+    EXPERIMENT_TAGS,
+    ID,
     NAME,
+    PURGE,
     Entry,
+    Refused,
     Schema,
     StoredRun,
     StoreUnavailable,
@@ -83,7 +87,7 @@ class EmbeddedBackend:
             return self._db.execute(sql, values).fetchall()
 
     def _insert(self, table: str, columns: str, rows: Collection[tuple]) -> None:
-        """Many rows to a statement, since each statement must take turns with other threads."""
+        """Insert many rows a statement, since each statement takes turns with other threads."""
         width, values = len(columns.split(",")), [*chain.from_iterable(rows)]
         marks = f"({', '.join('?' * width)})"
         for first in range(0, len(values), _ROWS_AT_ONCE * width):
@@ -122,7 +126,7 @@ class EmbeddedBackend:
         return paths.run_folder(self._artifacts, str(experiment_id), run_id)
 
     def follow_move(self) -> None:
-        """MLflow keeps absolute paths. Point them here, if the folder was moved or copied."""
+        """Point MLflow's absolute paths here, if the folder was moved or copied."""
         if not self.writable or "artifact_uri" not in self._columns("runs"):
             return
         experiments = self._query(
@@ -165,16 +169,19 @@ class EmbeddedBackend:
                 "last_update_time",
                 [(new, name, location, "active", now(), now())],
             )
-            tags = {_BESIDE: "true", "mlflow.experimentKind": "custom_model_development"}
-            rows = [(key, value, new) for key, value in tags.items()]
+            rows = [(*tag, new) for tag in {_BESIDE: "true", **EXPERIMENT_TAGS}.items()]
             self._insert("experiment_tags", "key, value, experiment_id", rows)
         return str(new)
+
+    def experiment_name(self, experiment_id: str) -> str:
+        sql = "SELECT name FROM experiments WHERE experiment_id = ?"
+        return self._query(sql, experiment_id)[0][0]
 
     def write(self, experiment_id: str, entry: Entry) -> str:
         run_id = entry.id or uuid.uuid4().hex
         folder = self._folder(experiment_id, run_id)
-        # First, so that a stored run always has them.
-        self._write_files(folder, entry.artifacts, is_new=entry.id is None)
+        if entry.artifacts or entry.id is None:  # first, so that a stored run always has them
+            self._write_files(folder, entry.artifacts, is_new=entry.id is None)
         tags = dict(entry.tags)
         with self._transaction():
             if entry.id is None:
@@ -186,6 +193,8 @@ class EmbeddedBackend:
                     "lifecycle_stage) VALUES (?, ?, ?, ?, ?, ?, 'UNKNOWN', '', '', '', 'active')",
                     *(run_id, entry.name, user, entry.started, folder.as_uri(), experiment_id),
                 )
+            elif not self._exists(run_id):
+                raise Refused(f"The run {run_id} has been deleted from {self.path}.")
             self._query(
                 "UPDATE runs SET status = ?, end_time = ? WHERE run_uuid = ?",
                 *(entry.status, None if entry.status == "RUNNING" else entry.ended, run_id),
@@ -195,7 +204,12 @@ class EmbeddedBackend:
                 self._add_input(experiment_id, run_id, name, digest)
         return run_id
 
+    def _exists(self, run_id: str | None) -> bool:
+        return bool(self._query("SELECT 1 FROM runs WHERE run_uuid = ?", run_id))
+
     def _add_rows(self, run_id: str, entry: Entry, tags: dict[str, str]) -> None:
+        if entry.id and NAME in tags:
+            self._query("UPDATE runs SET name = ? WHERE run_uuid = ?", tags[NAME], run_id)
         for table, pairs in (("tags", tags), ("params", entry.params)):
             self._insert(table, "key, value, run_uuid", [(*p, run_id) for p in pairs.items()])
         points = [_metric_row(*point, entry.ended, run_id) for point in entry.points()]
@@ -205,10 +219,12 @@ class EmbeddedBackend:
         self._insert("latest_metrics", columns, latest.values())
 
     def _write_files(self, folder: Path, files: Mapping[str, bytes], is_new: bool = False) -> None:
-        """Nobody reads a new run's files before its rows exist, so they can be written in place."""
+        """Write a new run's files in place, as nobody reads them before its rows exist."""
         with self._guard():
             folder.mkdir(parents=True, exist_ok=True)
             for name, content in files.items():
+                if "/" in name:
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 with (nullcontext if is_new else replacing)(folder / name) as path:
                     path.write_bytes(content)
 
@@ -227,10 +243,10 @@ class EmbeddedBackend:
 
     def amend(self, entries: Sequence[Entry]) -> None:
         with self._transaction():
-            for entry in entries:
+            for entry in (entry for entry in entries if self._exists(entry.id)):
                 self._add_rows(str(entry.id), entry, entry.tags)
-                if name := entry.tags.get(NAME):
-                    self._query("UPDATE runs SET name = ? WHERE run_uuid = ?", name, entry.id)
+                for key in entry.dropped_tags:
+                    self._query("DELETE FROM tags WHERE key = ? AND run_uuid = ?", key, entry.id)
 
     def attach(self, run: StoredRun, name: str, content: bytes) -> None:
         folder = self._folder(run.experiment_id, run.id)
@@ -252,47 +268,76 @@ class EmbeddedBackend:
             )
 
     def find(
-        self, tag: str, values: Collection[str], experiment_id: str | None, status: str | None
+        self,
+        tag: str,
+        values: Collection[str] | None,
+        experiment_id: str | None = None,
+        status: str | None = None,
+        deleted: bool = False,
     ) -> Iterator[StoredRun]:
-        wanted = set(values)
+        wanted = None if values is None else set(values)
+        only = next(iter(wanted)) if wanted and len(wanted) == 1 else None
+        ids = "(SELECT run_uuid, ?1 AS key, run_uuid AS value FROM runs)"
         runs = self._query(
-            "SELECT value, run_uuid, experiment_id, runs.name, status, start_time FROM tags "
+            "SELECT value, run_uuid, experiment_id, runs.name, status, start_time, artifact_uri "
+            f"FROM {ids if tag == ID else 'tags'} "
             "JOIN runs USING (run_uuid) JOIN experiments USING (experiment_id) "
-            "WHERE key = ? AND value = COALESCE(?, value) AND status = COALESCE(?, status) "
-            "AND experiment_id = COALESCE(?, experiment_id) AND runs.lifecycle_stage = 'active' "
+            "WHERE key = ?1 AND value = COALESCE(?2, value) AND status = COALESCE(?3, status) "
+            "AND experiment_id = COALESCE(?4, experiment_id) AND runs.lifecycle_stage = ?5 "
             "AND experiments.lifecycle_stage = 'active' ORDER BY start_time DESC, runs.rowid DESC",
-            *(tag, next(iter(wanted)) if len(wanted) == 1 else None, status, experiment_id),
+            *(tag, only, status, experiment_id, "deleted" if deleted else "active"),
         )
-        for value, run_id, experiment, name, state, started in runs:
-            if value not in wanted:
+        for value, run_id, experiment, name, state, started, uri in runs:
+            if wanted is not None and value not in wanted:
                 continue
-            tags, params = (
-                dict(self._query(f"SELECT key, value FROM {table} WHERE run_uuid = ?", run_id))
-                for table in ("tags", "params")
-            )
-            latest = self._query(
-                "SELECT key, value, is_nan FROM latest_metrics WHERE run_uuid = ?", run_id
-            )
+            tags, params = (dict(self._of_run(t, "key, value", run_id)) for t in ("tags", "params"))
+            latest = self._of_run("latest_metrics", "key, value, is_nan", run_id)
             metrics = {key: math.nan if is_nan else number for key, number, is_nan in latest}
-            yield StoredRun(run_id, str(experiment), name, state, started, tags, params, metrics)
+            if tags:  # else it was purged a moment ago
+                yield StoredRun(
+                    run_id, str(experiment), name, state, started, tags, params, metrics, uri
+                )
 
-    def _locate(self, run_id: str, name: str) -> Path | None:
-        for experiment, uri in self._query(
-            "SELECT experiment_id, artifact_uri FROM runs WHERE run_uuid = ?", run_id
-        ):
-            for folder in filter(None, (self._folder(experiment, run_id), paths.local_path(uri))):
-                with suppress(OSError):
-                    if (folder / name).stat().st_size:
-                        return folder / name
-        return None
+    def _of_run(self, table: str, columns: str, run_id: str) -> list[tuple]:
+        return self._query(f"SELECT {columns} FROM {table} WHERE run_uuid = ?", run_id)
+
+    def export(self, run: StoredRun) -> Entry:
+        [(ended,)] = self._of_run("runs", "end_time", run.id)
+        entry = Entry(started=run.started, ended=ended or now())
+        points = self._of_run("metrics", "timestamp, key, step, value, is_nan", run.id)
+        last = {(key, step): math.nan if nan else v for _, key, step, v, nan in sorted(points)}
+        for (key, step), value in last.items():
+            entry.series.setdefault(key, []).append((step, value))
+        used = "datasets JOIN inputs ON source_id = dataset_uuid AND destination_type = 'RUN'"
+        sql = f"SELECT name, digest FROM {used} WHERE destination_id = ?"
+        entry.datasets = dict(self._query(sql, run.id))
+        return entry
+
+    def _folders(self, experiment_id: object, run_id: str, uri: str) -> Iterator[Path]:
+        """Yield where a run's files may be: beside the store, and else where MLflow says."""
+        yield (beside := self._folder(experiment_id, run_id))
+        if uri != beside.as_uri() and (stated := paths.local_path(uri)):
+            yield stated
 
     def artifact(self, run_id: str, name: str) -> bytes | None:
-        path = self._locate(run_id, name)
-        with self._guard():
-            return path.read_bytes() if path else None
+        for experiment, uri in self._of_run("runs", "experiment_id, artifact_uri", run_id):
+            for folder in self._folders(experiment, run_id, uri):
+                with self._guard(), suppress(FileNotFoundError, NotADirectoryError):
+                    return (folder / name).read_bytes()
+        return None
 
-    def is_whole(self, run_id: str, artifact: str) -> bool:
-        return self._locate(run_id, artifact) is not None
+    def files(self, run: StoredRun) -> dict[str, int]:
+        folders = self._folders(run.experiment_id, run.id, run.location)
+        return {name: size for folder in folders for name, size in paths.files_in(folder).items()}
+
+    def folder(self, run: StoredRun) -> Path | None:
+        folders = self._folders(run.experiment_id, run.id, run.location)
+        return next(filter(os.path.isdir, folders), self._folder(run.experiment_id, run.id))
+
+    def remove_files(self, run: StoredRun, names: Collection[str]) -> None:
+        if folder := self.folder(run):
+            with self._guard():
+                paths.remove_files(folder, names)
 
     def delete(self, run_id: str) -> None:
         self._query(
@@ -300,9 +345,23 @@ class EmbeddedBackend:
             *(now(), run_id),
         )
 
+    def purge(self, run_ids: Collection[str]) -> None:
+        with self._transaction():
+            for statement in PURGE:
+                self._db.executemany(statement, [{"run": run_id} for run_id in run_ids])
+
+    def shrink(self) -> None:
+        """Give free pages back to the disk, if they are enough to pay for rewriting the file."""
+        [(free,)], [(pages,)] = (self._query(f"PRAGMA {n}_count") for n in ("freelist", "page"))
+        if 20 * free > pages:
+            self._query("VACUUM")
+        self._query("PRAGMA busy_timeout = 2000")  # a reader that stays only delays the saving
+        self._query("PRAGMA wal_checkpoint(TRUNCATE)")
+        self._query(f"PRAGMA busy_timeout = {1000 * _LOCK_SECONDS}")
+
 
 def _metric_row(key: str, step: int, value: float, timestamp: int, run_id: str) -> tuple:
-    """As MLflow does, keep NaN as a flag and infinity as the largest number."""
+    """Keep NaN as a flag and infinity as the largest number, as MLflow does."""
     if math.isfinite(value):
         return key, step, value, 0, timestamp, run_id  # sqlite3 is slow to bind a bool
     if math.isnan(value):

@@ -16,7 +16,7 @@ from qterm.lab.model.config import JobConfig, Settings, flatten, keys_of
 from qterm.lab.model.measures import job_metrics
 from qterm.lab.model.records import Curve, Outcome, Run, last_line
 from qterm.lab.store import compat
-from qterm.lab.store.entries import Entry, Points
+from qterm.lab.store.entries import NAME, Entry, Points, StoredRun
 from qterm.result import Status
 from qterm.support.arrays import Vector
 from qterm.support.text import redact
@@ -35,23 +35,72 @@ OWNER = "qterm.owner"
 COMMAND = "qterm.command"
 SECONDS_SHARED = "qterm.seconds_shared"
 CAVEAT = "qterm.caveat"
+VERDICT = "qterm.verdict"
+DELETING = "qterm.deleting"  # marks a sweep or a study whose deletion has begun
+COPY_OF = "qterm.copy_of"  # the id that a copied run had in its first store
+BYTES = "qterm.bytes"  # the size of a command's files, which a server is slow to add up
+MEMBER = "qterm.sweep."  # with a sweep's short id, it marks the runs that the sweep shows
 PARENT = "mlflow.parentRunId"
 COLOUR = "mlflow.runColor"
+NOTE = "mlflow.note.content"
+# A user can edit these in the UI, so each has a second tag with what qterm last gave it.
+_AS_GIVEN = {NAME: "qterm.given.name", NOTE: "qterm.given.note", COLOUR: "qterm.given.colour"}
 
 RUN_FILE = "run.json"
 SWEEP_FILE = "sweep.json"
+STUDY_FILE = "study.json"
 CURVES_FILE = "curves.npz"
 SOLUTION_FILE = "solution.npy"
 REPORT_FILE = "report.html"
+_OWN_FILES = re.compile(
+    r"(run|sweep|study|trial|validation)\.json|(config|best)\.yaml|curves\.npz|solution\.npy"
+    r"|(rule|problem|line_search)\.py|traceback\.txt|report(-[0-9a-f+]+)?\.html|\..*\.part"
+)
 
 _YAML = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _GRADIENT = "gradient_norm"
+EVERY_START = f"log10_{_GRADIENT}/start_0"  # a job has this metric if it has those of all starts
 _POINTS_OF_FIRST_START, _POINTS_OF_ALL_STARTS = 128, 640  # each point costs a database row
 _LONGEST_VALUE = 6000  # MLflow's limit on a param
 
 
+def member_tag(parent_id: str) -> str:
+    """Return the tag of a sweep's runs. A reused job has one parent, and a tag for each sweep."""
+    return MEMBER + parent_id[:8]
+
+
+def origin(row: StoredRun) -> str:
+    """Return the id that a run shares with all its copies."""
+    return row.tags.get(COPY_OF, row.id)
+
+
+def given(tag: str, value: str, row: StoredRun | None = None) -> dict[str, str]:
+    """Return the tags that give a run a name, a note or a colour, unless its user gave it one."""
+    if row and (row.tags.get(tag) != row.tags.get(_AS_GIVEN[tag]) or row.tags.get(tag) == value):
+        return {}
+    return {tag: value, _AS_GIVEN[tag]: value}
+
+
+def note_of(row: StoredRun) -> str:
+    """Return a run's description, unless that is only a study's verdict."""
+    return "" if row.tags.get(NOTE) == row.tags.get(VERDICT) else row.tags.get(NOTE, "")
+
+
+def has_users_words(row: StoredRun) -> bool:
+    """Say whether a user has renamed a job or a trial, described it or tagged it."""
+    name = row.tags.get(_AS_GIVEN[NAME])
+    is_renamed = row.name != name if name else compat.looks_renamed(row)
+    has_tag = any(not key.startswith(("qterm.", "mlflow.")) for key in row.tags)
+    return is_renamed or has_tag or bool(note_of(row))
+
+
+def is_own_file(name: str) -> bool:
+    """Say whether qterm gives runs a file of this name. Any other file is a user's."""
+    return bool(_OWN_FILES.fullmatch(name))
+
+
 def as_params(config: Mapping[str, object]) -> dict[str, str]:
-    """The config as MLflow params. One character that MLflow dislikes would fail them all."""
+    """Return the config as MLflow params, without the characters for which MLflow fails all."""
     return {
         re.sub(r"[^\w.\- ]", "_", key)[:250]: as_text(value)
         for key, value in flatten(config).items()
@@ -59,12 +108,12 @@ def as_params(config: Mapping[str, object]) -> dict[str, str]:
 
 
 def as_dataset(name: str, problem_id: str) -> dict[str, str]:
-    """A problem, for the UI's Dataset column."""
+    """Return a problem as the UI's Dataset column shows it."""
     return {as_text(name)[:500] or "problem": problem_id[:8] or "0"}
 
 
 def as_text(value: object) -> str:
-    """A file's name may hold bytes that are not UTF-8, which no database takes."""
+    """Return text that a database takes: short, in UTF-8 and without a password."""
     return redact(str(value)).encode(errors="backslashreplace").decode()[:_LONGEST_VALUE]
 
 
@@ -83,6 +132,7 @@ def from_json(data: bytes) -> Settings:
 
 
 def run_content(run: Run) -> Settings:
+    """Return what run.json holds."""
     content = {key: value for key, value in vars(run).items() if key != "id"}
     starts = [  # JSON has no NaN or infinity
         start.as_dict() | {k: str(v) for k, v in start.values.items() if not math.isfinite(v)}
@@ -92,7 +142,7 @@ def run_content(run: Run) -> Settings:
 
 
 def job_entry(name: str, identity: str, run: Run, started: int) -> Entry:
-    """The run of one job, without its curves."""
+    """Return the entry of one job, without its curves."""
     config = run.config.as_dict()
     entry = Entry(
         name=name,
@@ -136,8 +186,10 @@ def known(record: type[Record], content: Settings) -> Record:
     return record(**{key: content[key] for key in keys_of(record) if key in content})
 
 
-def add_curves(entry: Entry, curves: Sequence[Curve], solution: Vector) -> None:
-    """Add every start's curves and the first x as files, and the first curves as metrics."""
+def add_curves(
+    entry: Entry, curves: Sequence[Curve], solution: Vector, every_start: bool = True
+) -> None:
+    """Add the curves and the first x as files, and as metrics the first start's curves or all."""
     arrays: dict[str, Any] = {}
     for start, curve in enumerate(curves):
         for field, content in vars(curve).items():
@@ -150,6 +202,7 @@ def add_curves(entry: Entry, curves: Sequence[Curve], solution: Vector) -> None:
     np.save(vector, solution)
     entry.artifacts |= {CURVES_FILE: archive.getvalue(), SOLUTION_FILE: vector.getvalue()}
     entry.series = _curve_metrics(curves[0], _POINTS_OF_FIRST_START)
+    entry.series |= metrics_of_every_start(curves) if every_start else {}
 
 
 def read_curves(data: bytes) -> list[Curve]:

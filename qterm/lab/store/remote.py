@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, wait
 from typing import TYPE_CHECKING, TypeVar
 
@@ -26,7 +26,7 @@ def is_server(uri: str) -> bool:
 
 
 def link_on(server: str, page: str) -> str:
-    """A browser asks for the login itself."""
+    """Return the address of a page without the login, for which a browser asks by itself."""
     return without_login(server).rstrip("/") + page
 
 
@@ -35,7 +35,7 @@ def is_database(uri: str) -> bool:
 
 
 def _start(call: Callable[[], T]) -> Future[T]:
-    """In a thread that can be left behind: no time-out covers a name's look-up or every driver."""
+    """Start the call in a thread that can be left behind, as no time-out covers every driver."""
     future: Future[T] = Future()
 
     def run() -> None:
@@ -65,7 +65,7 @@ def probe(uri: str) -> None:
 
 
 def _ask_server(uri: str) -> Future[str | None]:
-    """Any answer short of a server error will do, as the client may hold the credentials."""
+    """Take any answer short of a server error, as the client may hold the credentials."""
     import requests
 
     def ask() -> str | None:
@@ -110,18 +110,33 @@ def _engine(uri: str) -> "Engine":
         ) from None
 
 
-def database_schema(uri: str) -> Schema:
+def database_schema(uri: str) -> Schema | None:
+    """Return None if MLflow has yet to set the database up, or was stopped while it did so.
+
+    Its last step is to add the default experiment.
+    """
     from sqlalchemy import inspect, text
 
     with _engine(uri).connect() as connection:
         tables = frozenset(inspect(connection).get_table_names())
+        if "experiments" not in tables or not connection.scalar(text("SELECT 1 FROM experiments")):
+            return None
         if "alembic_version" not in tables:
             return Schema(None, tables)
         return Schema(connection.scalar(text("SELECT version_num FROM alembic_version")), tables)
 
 
+def execute(uri: str, statements: Iterable[str], values: Sequence[Mapping[str, str]]) -> None:
+    """Run each statement with each set of values, all in one transaction."""
+    from sqlalchemy import text
+
+    with _engine(uri).begin() as connection:
+        for statement in statements:
+            connection.execute(text(statement), values)
+
+
 def watched(uri: str, call: Callable[[], T]) -> T:
-    """The call's result. It may take any time, as long as the server still answers others."""
+    """Return the call's result. It may take any time, as long as the server answers others."""
     if not (is_server(uri) or is_database(uri)):
         return call()
     patience = 10.0 if is_server(uri) else 2.0  # a busy web server may be slow to answer a probe
@@ -138,7 +153,7 @@ def watched(uri: str, call: Callable[[], T]) -> T:
 
 
 def is_final(error: Exception) -> bool:
-    """Whether the store, or a proxy before it, found fault with the request itself."""
+    """Say whether the store, or a proxy before it, found fault with the request itself."""
     from mlflow.exceptions import MlflowException, RestException
     from requests import HTTPError
 

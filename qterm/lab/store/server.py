@@ -22,7 +22,7 @@ _APP = Path(__file__).with_name("server_app.py")
 
 
 def server_environment() -> dict[str, str]:
-    """Keeps the server to the store: no job runners, no downloads and no Docker."""
+    """Return the variables that keep the server from job runners, downloads and Docker."""
     # If it finds `docker`, it connects to the daemon at start-up and removes containers of its own.
     path = [folder for folder in os.get_exec_path() if not shutil.which("docker", path=folder)]
     return {
@@ -46,7 +46,7 @@ def _answers(port: int) -> bool:
 
 @contextmanager
 def serving(location: Path | str, port: int) -> Iterator[subprocess.Popen]:
-    """The server's process, once it answers. It and its children end with the block."""
+    """Yield the server's process, once it answers. It and its children end with the block."""
     # A relative name spares the URI the folder's spaces and signs, and the environment keeps a
     # database's password out of the list of processes.
     folder, uri = (

@@ -39,7 +39,7 @@ class Spool:
         return path
 
     def waiting(self) -> Iterator[Path]:
-        """The files, oldest first. No other command is given them meanwhile."""
+        """Yield the files, oldest first. No other command is given them meanwhile."""
         for folder in self._folders:
             if any(folder.glob("*.zip")):
                 with locked(folder):
@@ -58,7 +58,7 @@ def set_aside(path: Path, reason: Refused) -> None:
 
 
 def read(path: Path) -> tuple[str, Entry]:
-    """The name of the experiment, and the entry."""
+    """Return the name of the experiment, and the entry."""
     try:
         with zipfile.ZipFile(path) as archive:
             content = layout.from_json(archive.read(_HEADER))

@@ -12,12 +12,12 @@ from qterm.lab.model.records import Run
 from qterm.lab.model.space import Dimension
 from qterm.lab.model.tuning import OBJECTIVES
 from qterm.lab.store import Entry, Store, StoredRun, compat, layout
+from qterm.lab.store.layout import STUDY_FILE
 
 IDENTITY = "qterm.study"
 SEARCH = "qterm.search"  # the same for studies whose trials agree as far as both go
 STATE = "qterm.state"
 OBJECTIVE = "objective"
-STUDY_FILE = "study.json"
 TRIAL_FILE = "trial.json"
 VALIDATION_FILE = "validation.json"
 METHOD_FILE = "best.yaml"
@@ -83,18 +83,21 @@ def add_results(closing: Entry, study: Study, method_file: str) -> None:
 
 
 def latest(store: Store, tag: str, value: str, experiment_id: str) -> StoredRun | None:
-    rows = store.find(tag, value, experiment_id)
-    marked = (row for row in rows if layout.COMMAND in row.tags)
-    return next((row for row in marked if store.backend.is_whole(row.id, STUDY_FILE)), None)
+    """Return the newest whole study whose tag has the value."""
+    for row in store.find(tag, value, experiment_id):
+        is_listed = layout.COMMAND in row.tags and layout.DELETING not in row.tags
+        if is_listed and store.has_files(row, STUDY_FILE):
+            return row
+    return None
 
 
 def read_study(store: Store, row: StoredRun) -> Study:
+    """Return a stored study with its trials, and its validation if that still holds."""
     content = layout.from_json(store.artifact(row.id, STUDY_FILE))
     space = {key: layout.known(Dimension, found) for key, found in content["space"].items()}
     trials: dict[int, Trial] = {}
-    for child in store.find(layout.PARENT, row.id, row.experiment_id):
-        ended = child.status in ("FINISHED", "FAILED")
-        if ended and (stored := store.backend.artifact(child.id, TRIAL_FILE)):
+    for child in store.children(row):
+        if child.has_ended and (stored := store.file(child.id, TRIAL_FILE)):
             fields = compat.with_lost(layout.from_json(stored))
             trial = layout.known(Trial, fields | {"state": TrialState(fields["state"])})
             if not trial.lost or trial.number not in trials:  # a lost one may have run again
@@ -103,7 +106,7 @@ def read_study(store: Store, row: StoredRun) -> Study:
     validation = None
     # Once a trial has been deleted, the best of the others may not be the one that was validated.
     best = best_of(trials.values(), objective) if len(trials) == content["budget"] else None
-    if best and (stored := store.backend.artifact(row.id, VALIDATION_FILE)):
+    if best and (stored := store.file(row.id, VALIDATION_FILE)):
         sides = layout.from_json(stored)
         if best.parameters.items() <= sides["best"][0]["config"]["method"].items():
             validation = Validation(default=_runs(sides["default"]), best=_runs(sides["best"]))
@@ -111,8 +114,8 @@ def read_study(store: Store, row: StoredRun) -> Study:
     return layout.known(Study, content | found | {"trials": [trials[n] for n in sorted(trials)]})
 
 
-def read_with_siblings(store: Store, row: StoredRun) -> list[Study]:
-    """The studies of the command that last ran this one, as far as it got, in its order."""
+def with_siblings(store: Store, row: StoredRun) -> list[StoredRun]:
+    """Return the studies of the command that last ran this one, as far as it got, in its order."""
     siblings = layout.from_json(store.artifact(row.id, STUDY_FILE))["siblings"]
     rows = (
         row
@@ -120,7 +123,12 @@ def read_with_siblings(store: Store, row: StoredRun) -> list[Study]:
         else latest(store, IDENTITY, identity, row.experiment_id)
         for identity in siblings
     )
-    return [read_study(store, found) for found in rows if found]
+    return [found for found in rows if found]
+
+
+def read_with_siblings(store: Store, row: StoredRun) -> list[Study]:
+    """Return the results of the studies that `with_siblings` finds."""
+    return [read_study(store, found) for found in with_siblings(store, row)]
 
 
 def _runs(contents: list[Settings]) -> list[Run]:

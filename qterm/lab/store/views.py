@@ -8,7 +8,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from qterm.lab.store.entries import Backend, now
+from qterm.lab.store.entries import StoredRun, now
+from qterm.lab.store.reader import Store
 from qterm.support.parameters import Value
 
 Chart = dict[str, object]  # as the UI describes it to itself; its title is its metric's key
@@ -60,9 +61,9 @@ def plain_page(experiment_id: str) -> str:
     return f"/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
 
 
-def save(backend: Backend, experiment_id: str, views: Sequence[View], *, replace: bool) -> None:
+def save(store: Store, experiment_id: str, views: Sequence[View], *, replace: bool) -> None:
     """Add the views, and drop the oldest. Without `replace`, a user's changes to one stay."""
-    tags = backend.experiment_tags(experiment_id)
+    tags = store.backend.experiment_tags(experiment_id)
     stored = {key: text for key, text in tags.items() if key.startswith(_TAG + _OURS)}
     wanted = {_TAG + _OURS + view.key: view for view in views[:MOST_VIEWS]}
     changes: dict[str, str | None] = {
@@ -70,7 +71,14 @@ def save(backend: Backend, experiment_id: str, views: Sequence[View], *, replace
     }
     others = sorted(stored.keys() - wanted, key=lambda key: _saved_at(stored[key]), reverse=True)
     changes |= dict.fromkeys(others[MOST_VIEWS - len(wanted) :])
-    backend.set_experiment_tags(experiment_id, changes)
+    store.backend.set_experiment_tags(experiment_id, changes)
+
+
+def drop(store: Store, parent: StoredRun) -> None:
+    """Remove the views that qterm saved for a sweep or a study."""
+    tags = store.backend.experiment_tags(parent.experiment_id)
+    own = [key for key in tags if key.startswith(_TAG + _OURS + parent.id[:8])]
+    store.backend.set_experiment_tags(parent.experiment_id, dict.fromkeys(own))
 
 
 def _saved_at(text: str) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qterm.lab.analysis.study import Study
+from qterm.lab.jobs.identity import source_digest
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.jobs.user_code import is_from_python
 from qterm.lab.model.command import Command, Tuning
@@ -39,7 +40,8 @@ def run_studies(command: Command, progress: Progress = no_progress) -> EndedStud
     with open_pool(command, planner) as pool, ExitStack() as opened:
         plans = plan_studies(planner, command.configs, tuning, tuning.objective)
         siblings = [plan.identity for plan in plans]
-        writer = opened.enter_context(open_writer(command))  # so bad input makes no store
+        # Only now, so that bad input makes no store.
+        writer = opened.enter_context(open_writer(command, source_digest()))
         for plan in plans:
             if command.watcher:
                 tell_start(command.watcher, plan, is_first=plan is plans[0])

@@ -43,7 +43,7 @@ def show_study(
         ],
         sections={f"Objective: {study.objective.noun}": drawn},
     )
-    views.save(store.backend, row.experiment_id, [view], replace=replace)
+    views.save(store, row.experiment_id, [view], replace=replace)
     return view
 
 

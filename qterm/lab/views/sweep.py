@@ -44,7 +44,7 @@ def show_sweep(
     else:
         table = dataclasses.replace(table, key=f"{table.key}-jobs", name=f"{table.name}: jobs")
         found = [methods_view(parent, grid), table]
-    views.save(store.backend, parent.experiment_id, found, replace=replace)
+    views.save(store, parent.experiment_id, found, replace=replace)
     return found
 
 

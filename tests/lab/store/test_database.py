@@ -1,65 +1,23 @@
 """A real PostgreSQL server on loopback."""
 
 import os
-import shutil
-import signal
 import socket
-import subprocess
-import tempfile
 from contextlib import contextmanager
-from pathlib import Path
 
-import psutil
 import pytest
-from lab.support import GATED, close_gate, free_port, held, open_gate, started, wait_for
+from lab.store.servers import PASSWORD, address, execute, postgres_server
+from lab.support import GATED, close_gate, held, open_gate, started, wait_for
 
 import qterm.lab
 
-psycopg = pytest.importorskip("psycopg")
+pytest.importorskip("psycopg")
 pytestmark = pytest.mark.slow
-
-PASSWORD = "hunter2"
-
-
-def address(port):
-    return f"postgresql://me:{PASSWORD}@127.0.0.1:{port}/postgres"
-
-
-def execute(uri, sql):
-    with psycopg.connect(uri, autocommit=True) as db:
-        cursor = db.execute(sql)
-        return cursor.fetchall() if cursor.description else None
-
-
-def answers(uri):
-    try:
-        return bool(execute(uri, "SELECT 1"))
-    except psycopg.OperationalError:
-        return False
 
 
 @pytest.fixture
 def postgres():
-    """The server's URI and its process."""
-    initdb = shutil.which("initdb") or max(
-        Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
-    )
-    if not initdb or os.name != "posix":
-        pytest.skip("PostgreSQL is not installed")
-    user = None if os.geteuid() else "nobody"  # it refuses to run as root
-    port = free_port()
-    with tempfile.TemporaryDirectory() as data:
-        if user:
-            shutil.chown(data, user)
-        how = {"user": user, "cwd": data, "stdout": subprocess.DEVNULL}
-        subprocess.run([initdb, "-D", data, "-U", "me", "-A", "trust", "-N"], check=True, **how)
-        options = ["-D", data, "-h", "127.0.0.1", "-p", str(port), "-k", "", "-F"]
-        with subprocess.Popen([Path(initdb).with_name("postgres"), *options], **how) as server:
-            try:
-                wait_for(lambda: answers(address(port)))
-                yield address(port), psutil.Process(server.pid)
-            finally:
-                server.send_signal(signal.SIGQUIT)
+    with postgres_server() as server:
+        yield server
 
 
 @contextmanager
@@ -119,3 +77,14 @@ def test_a_database_that_is_down_is_reported_before_any_solving(qterm_, folder):
     assert 'pip install "pg8000"' in driverless
     assert PASSWORD not in refused + silent + driverless
     assert not list(folder.iterdir())
+
+
+def test_a_set_up_that_was_killed_is_finished_by_the_next_command(qterm_, folder, postgres):
+    uri, _ = postgres
+    command = f"problem.n=20 problem.kappa=10 tracking.uri={uri}"
+    with started(command, folder):
+        wait_for(lambda: execute(uri, "SELECT 1 FROM pg_tables WHERE tablename = 'runs'"))
+    assert not execute(uri, "SELECT 1 FROM experiments")
+    assert "There is no store" in qterm_(f"list tracking.uri={uri}", status=2).err
+    qterm_(command)
+    assert len(qterm.lab.results(uri=uri)) == 1
