@@ -1,6 +1,5 @@
 """From a file's list of entries to a matrix, whichever triangles it stores."""
 
-import logging
 from collections.abc import Callable
 
 import numpy as np
@@ -8,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array, csc_array, csr_array
 
 from qterm.errors import InputError
-from qterm.support.jit import compiled
 from qterm.support.limits import by, check_shape
+from qterm.support.progress import log
 
 ROUNDING = 1e-12
 
@@ -19,47 +18,16 @@ def assemble(entries: coo_array, sign: int, line_of: Callable[[int], int]) -> cs
     row, col = entries.coords
     if sign and entries.shape[0] != entries.shape[1]:
         raise InputError(f"its header says symmetric, but it is {by(entries.shape)}.")
-    if not sign or ((row > col).any() and (row < col).any() and _has_both(entries, sign, line_of)):
-        matrix, given = entries.tocsr(), entries.nnz
-    else:
-        matrix = _with_mirror_images(entries, sign)
-        given = matrix.nnz
-        matrix.sum_duplicates()
-    if matrix.nnz < given:
-        logging.getLogger("qterm").warning(
+    matrix = entries.tocsr()
+    if matrix.nnz < entries.nnz:
+        log.warning(
             "The file gives some positions more than once. Their values were added, as in "
             "finite-element assembly."
         )
-    return matrix
-
-
-def _with_mirror_images(entries: coo_array, sign: int) -> csr_array:
-    size = 2 * entries.nnz - np.count_nonzero(np.equal(*entries.coords))
-    index = np.int32 if max(size, *entries.shape) < 2**31 else np.int64
-    starts = np.zeros(entries.shape[0] + 2, np.int64)
-    columns, values = np.empty(size, index), np.empty(size)
-    row, col = (np.require(indices, index, ["C", "W"]) for indices in entries.coords)
-    _place(row, col, np.require(entries.data, float, ["C", "W"]), sign, starts, columns, values)
-    return csr_array((values, columns, starts[:-1].astype(index)), entries.shape)
-
-
-@compiled
-def _place(
-    row: NDArray, col: NDArray, data: NDArray, sign: int, starts: NDArray, to: NDArray, out: NDArray
-) -> None:
-    """Fill CSR arrays. A triangle that is listed by rows or by columns leaves every row sorted."""
-    for k in range(len(data)):
-        starts[row[k] + 2] += 1
-        starts[col[k] + 2] += row[k] != col[k]
-    for i in range(2, len(starts)):
-        starts[i] += starts[i - 1]
-    for upper in (False, True):  # starts[i + 1] moves from the start of row i to its end
-        for k in range(len(data)):
-            low, high = min(row[k], col[k]), max(row[k], col[k])
-            i, j = (low, high) if upper else (high, low)
-            if upper or i != j:
-                to[starts[i + 1]], out[starts[i + 1]] = j, data[k] * (1 if i == row[k] else sign)
-                starts[i + 1] += 1
+    if not sign or ((row > col).any() and (row < col).any() and _has_both(entries, sign, line_of)):
+        return matrix
+    mirror_images = np.where(row == col, 0, sign * entries.data)
+    return matrix + csr_array((mirror_images, (col, row)), entries.shape)
 
 
 def _has_both(entries: coo_array, sign: int, line_of: Callable[[int], int]) -> bool:

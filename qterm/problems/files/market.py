@@ -1,9 +1,12 @@
-"""Matrix Market files. Clean bodies go to SciPy's fast parser, and all others cell by cell."""
+"""Matrix Market files. Clean bodies are read at once, and all others cell by cell.
 
-import functools
+SciPy's parser is not used: it reads the start of a number and drops the rest, and can crash.
+"""
+
 import io
 import itertools
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +18,6 @@ from qterm.problems.files import text
 from qterm.problems.files.data_file import Array, Hints, complex_error
 from qterm.problems.files.entries import assemble
 from qterm.problems.files.text import CellLine
-from qterm.support.jit import compiled
 from qterm.support.limits import by, check_shape, naming
 
 BANNER = re.compile(
@@ -25,6 +27,7 @@ HEAD_BYTES = 1 << 16
 NO_BREAK_SPACE = "\u00a0".encode()
 FIELDS = ("real", "double", "float", "integer", "unsigned-integer", "pattern", "complex")
 SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_DIGIT = re.compile(rb"\d")
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
 
 
@@ -41,31 +44,6 @@ class MarketHeader:
     body: int  # the offset of the first entry
 
 
-class _JoinedStream(io.RawIOBase):
-    """Several buffers as one stream, with no copy of the whole."""
-
-    def __init__(self, *pieces: bytes | memoryview) -> None:
-        self.pieces = [memoryview(piece) for piece in pieces]
-
-    def readable(self) -> bool:
-        return True
-
-    seekable = readable
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        if not self.pieces:
-            return 0
-        piece = self.pieces.pop(0)
-        size = min(len(buffer), len(piece))
-        buffer[:size] = piece[:size]
-        if size < len(piece):
-            self.pieces.insert(0, piece[size:])
-        return size
-
-    def seek(self, *_: int) -> int:
-        return 0  # SciPy seeks as it lets go of a stream, and aborts the process if that raises
-
-
 def recognises(data: bytes) -> bool:
     return BANNER.search(data, 0, HEAD_BYTES) is not None
 
@@ -74,7 +52,7 @@ def read(data: bytes, hints: Hints) -> Array:
     if b"Market" + NO_BREAK_SPACE in data[:HEAD_BYTES]:  # copied from a web page
         data = data.replace(NO_BREAK_SPACE, b" ")
     header = _header(data)
-    found = _read_clean(data, header)
+    found = _read_at_once(data, header)
     if found is None:
         found = (_read_entries if header.coordinate else _read_values)(data, header, hints)
     if not header.coordinate:
@@ -121,30 +99,43 @@ def _header(data: bytes) -> MarketHeader:
     return MarketHeader(coordinate, pattern, sign, shape, count, line, body)
 
 
-def _read_clean(data: bytes, header: MarketHeader) -> Array | None:
-    """The entries as stored, by SciPy, or None if anything about them is irregular."""
-    from scipy.io import mmread
+def _read_at_once(data: bytes, header: MarketHeader) -> Array | None:
+    """Return the entries as they are stored, or None if anything about them is irregular."""
+    types = ["int32"] * 2 * header.coordinate + ["float64"] * (not header.pattern)
+    columns = _parse_columns(data, header.body, types)
+    columns = columns or _parse_columns(data.translate(_FORTRAN_EXPONENT), header.body, types)
+    if not columns or len(columns[0]) != header.count or not np.isfinite(columns[-1]).all():
+        return None
+    if not header.coordinate:
+        return columns[0]
+    values = np.ones(header.count) if header.pattern else columns[2]
+    with suppress(ValueError):  # an index is out of range
+        return coo_array((values, (columns[0] - 1, columns[1] - 1)), header.shape)
+    return None
 
-    layout = (2 if header.coordinate else 0, not header.pattern)
-    count = count_clean_lines(data, header.body, *layout)
-    if count is None:
-        data = data.translate(_FORTRAN_EXPONENT)
-        count = count_clean_lines(data, header.body, *layout)
-    if not count or count != header.count:
+
+def _parse_columns(data: bytes, offset: int, types: list[str]) -> list[NDArray] | None:
+    """Parse numbers that are spelled as in C. Arrow is the faster, but needs single blanks."""
+    from pyarrow import csv, py_buffer, system_memory_pool
+
+    if not _DIGIT.search(data, offset):
         return None
-    kind, size = "array real", f"{count} 1"
-    if header.coordinate:
-        kind = "coordinate pattern" if header.pattern else "coordinate real"
-        size = f"{header.shape[0]} {header.shape[1]} {count}"
-    banner = f"%%MatrixMarket matrix {kind} general\n{size}\n".encode()
-    try:
-        pieces = _JoinedStream(banner, memoryview(data)[header.body :], b"\n")
-        found = mmread(io.BufferedReader(pieces, HEAD_BYTES), spmatrix=False)
-    except (ValueError, OverflowError):  # an index out of range
-        return None
-    if not np.isfinite(found.data if header.coordinate else found).all():
-        return None
-    return found if header.coordinate else found.ravel()
+    fields = {f"column{j}": name for j, name in enumerate(types)}
+    with suppress(ValueError):
+        table = csv.read_csv(
+            py_buffer(data).slice(offset),
+            csv.ReadOptions(column_names=list(fields), use_threads=False),
+            csv.ParseOptions(delimiter=" ", quote_char=False),
+            csv.ConvertOptions(column_types=fields, null_values=[]),
+            system_memory_pool(),  # its own pool keeps what is freed
+        )
+        return [np.concatenate(list(map(np.from_dlpack, part.chunks))) for part in table.columns]
+    with suppress(ValueError):
+        stream = io.BytesIO(data)
+        stream.seek(offset)
+        rows = np.loadtxt(stream, list(fields.items()), comments=None, ndmin=1, encoding="ascii")
+        return [np.ascontiguousarray(rows[name]) for name in fields]
+    return None
 
 
 def _read_entries(data: bytes, header: MarketHeader, hints: Hints) -> coo_array:
@@ -216,76 +207,3 @@ def _dense(values: NDArray[np.float64], header: MarketHeader) -> NDArray[np.floa
     if sign and not _is_symmetric(values, header.shape, sign):
         raise InputError("its header says symmetric, but it gives two triangles that differ.")
     return values.reshape(header.shape, order="F")
-
-
-Text = NDArray[np.uint8]
-
-MOST_DIGITS = 21  # SciPy is reported to crash on longer numbers
-REJECT, LINE_START, AFTER_ENTRY = 0, 1, 2
-DIGITS, BLANKS = b"0123456789", b" \t"
-
-
-def count_clean_lines(body: bytes, offset: int, indices: int, has_value: bool) -> int | None:
-    """The number of entries from `offset` on, or None if any line is not clean.
-
-    SciPy's parser reads the start of a number and drops the rest, and some input crashes it. So it
-    gets only clean lines, which hold indices and one number that is spelled as in C.
-    """
-    quarter = (len(body) - offset) // 4
-    cuts = [body.find(b"\n", offset + i * quarter) + 1 or len(body) for i in (1, 2, 3)]
-    _, *parts = np.split(np.frombuffer(body, np.uint8), [offset, *cuts])
-    count = _run(_automaton(indices, has_value), *parts)
-    return count if count >= 0 else None
-
-
-@functools.cache
-def _automaton(indices: int, has_value: bool) -> NDArray[np.uint16]:
-    """table[state << 8 | byte] is the next state << 8."""
-    table = np.full((256, 256), REJECT, np.uint16)
-    unused = iter(range(3, 256))
-
-    def step(sources: list[int], characters: bytes, target: int | None = None) -> int:
-        target = next(unused) if target is None else target
-        table[np.ix_(sources, list(characters))] = target
-        return target
-
-    def run_of(sources: list[int], characters: bytes) -> int:
-        state = step(sources, characters)
-        return step([state], characters, state)
-
-    state = step([LINE_START], BLANKS + b"\n", LINE_START)
-    for _ in range(indices):
-        ends = [run_of([state], DIGITS)]
-        state = run_of(ends, BLANKS)
-    if has_value:
-        whole = [state, step([state], b"-")]
-        fraction, ends = [step(whole, b".")], []
-        for _ in range(MOST_DIGITS):
-            whole, fraction = [step(whole, DIGITS)], [step(fraction, DIGITS)]
-            ends += [*whole, step(whole, b".", fraction[0])]
-        letter = step(ends, b"eE")
-        ends.append(run_of([letter, step([letter], b"+-")], DIGITS))
-        state = run_of(ends, BLANKS)
-    table[step([*ends, state], b"\n", AFTER_ENTRY)] = table[LINE_START]
-    return table.ravel() << np.uint16(8)
-
-
-@compiled
-def _run(table: NDArray[np.uint16], a: Text, b: Text, c: Text, d: Text) -> int:
-    # Each look-up waits for the one before, so four parts at once take little longer than one.
-    sa = sb = sc = sd = table[LINE_START << 8 | ord(" ")]
-    counted = AFTER_ENTRY << 8
-    count = 0
-    common = min(len(a), len(b), len(c), len(d))
-    for i in range(common):
-        sa, sb, sc, sd = table[sa | a[i]], table[sb | b[i]], table[sc | c[i]], table[sd | d[i]]
-        count += (sa == counted) + (sb == counted) + (sc == counted) + (sd == counted)
-    for state, part in ((sa, a), (sb, b), (sc, c), (sd, d)):
-        for byte in part[common:]:
-            state = table[state | byte]
-            count += state == counted
-        state = table[state | ord("\n")]
-        if state == REJECT:
-            return -1
-        count += state == counted
-    return count

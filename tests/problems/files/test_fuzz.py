@@ -1,7 +1,6 @@
 """Mutated files must give a sound matrix or an InputError, and never a wrong value."""
 
 import random
-import re
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from scipy import sparse
 from qterm.errors import InputError
 from qterm.problems.files import data_table
 from qterm.problems.files.data_file import Columns, DataFile
-from qterm.problems.files.market import count_clean_lines
 
 ROUNDS = 600
 PIECES = [bytes([byte]) for byte in b"0123456789.,;+-eEdD \t\n\r\"'%#()[]|_\0\1\5\x0e\xa0\xff"]
@@ -85,7 +83,7 @@ def test_checksummed_files_are_right_or_refused(name):
     assert 0 < accepted < ROUNDS
 
 
-@pytest.mark.parametrize("seed", [MARKET, ARRAY])
+@pytest.mark.parametrize("seed", [MARKET, ARRAY, MARKET.replace(" ", "  ")])
 def test_the_fast_and_the_careful_parser_agree(seed):
     accepted = 0
     for data in mutations(seed):
@@ -129,11 +127,3 @@ def test_the_quick_and_the_careful_parser_agree_on_a_table(separator):
                 assert np.array_equal(fast.targets, careful.targets), data
                 accepted += 1
     assert 20 < accepted < 400
-
-
-def test_the_automaton_accepts_what_its_grammar_says():
-    entry = re.compile(rb"[ \t]*\d+[ \t]+\d+[ \t]+-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?[ \t]*")
-    for body in mutations("1 1 4.5e+03\n 2\t1 -.25\n\n2 2 7. \n10 2 1E5", 5 * ROUNDS):
-        entries = [entry.fullmatch(line) for line in body.split(b"\n") if line.strip(b" \t")]
-        clean = all(found and len(found[1].replace(b".", b"")) <= 21 for found in entries)
-        assert count_clean_lines(body, 0, 2, True) == (len(entries) if clean else None), body
