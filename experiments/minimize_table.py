@@ -125,10 +125,12 @@ class Solve(NamedTuple):
     seconds: float = math.nan
 
 
-def from_cutest(kind: str, sizes: tuple[int, int], half: str = "all") -> list[Case]:
+def from_cutest(
+    bounded: bool | None, sizes: tuple[int, int], half: str | None = None
+) -> list[Case]:
     return [
         Case(entry.name, entry.family, functools.partial(cutest.load, entry.name))
-        for entry in cutest.select(kind, *sizes, half)
+        for entry in cutest.select(bounded, *sizes, half)
     ]
 
 
@@ -144,15 +146,15 @@ def blocks(parts: set[str]) -> dict[str, list[Case]]:
     """The problems of each block of the table that these parts cover, by its title."""
     large = functools.partial(from_cutest, sizes=cutest.BENCHMARK_SIZES)
     table = [
-        ("Large, no bounds", {"design", "held_out"}, large("unconstrained")),
-        ("Large, bounds", {"design", "held_out"}, large("bounded")),
-        ("Small", {"small"}, from_cutest("all", (1, 99))),
+        ("Large, no bounds", {"design", "held_out"}, large(False)),
+        ("Large, bounds", {"design", "held_out"}, large(True)),
+        ("Small", {"small"}, from_cutest(None, (1, 99))),
         ("Fits", {"fits", "new_fits"}, from_fits(DESIGN + HELD_OUT)),
-        ("Held out: large, no bounds", {"held_out"}, large("unconstrained", half="held_out")),
-        ("Held out: large, bounds", {"held_out"}, large("bounded", half="held_out")),
+        ("Held out: large, no bounds", {"held_out"}, large(False, half="held_out")),
+        ("Held out: large, bounds", {"held_out"}, large(True, half="held_out")),
         ("Held out: fits", {"new_fits"}, from_fits(HELD_OUT)),
-        ("Design: large, no bounds", {"design"}, large("unconstrained", half="design")),
-        ("Design: large, bounds", {"design"}, large("bounded", half="design")),
+        ("Design: large, no bounds", {"design"}, large(False, half="design")),
+        ("Design: large, bounds", {"design"}, large(True, half="design")),
         ("Design: fits", {"fits"}, from_fits(DESIGN)),
     ]
     return {title: cases for title, needed, cases in table if needed <= parts}

@@ -22,17 +22,6 @@ __all__ = [
     "load_matrix",
 ]
 
-KINDS: dict[str, type[Problem]] = {
-    problem.kind: problem
-    for problem in (
-        Spectrum,
-        SuiteSparse,
-        File,
-        Poisson,
-        Structural,
-        Function,
-        Logistic,
-        LeastSquares,
-        Cutest,
-    )
-}
+_SYSTEMS = (Spectrum, SuiteSparse, File, Poisson, Structural)
+_FUNCTIONS = (Function, Logistic, LeastSquares, Cutest)
+KINDS: dict[str, type[Problem]] = {problem.kind: problem for problem in _SYSTEMS + _FUNCTIONS}

@@ -162,7 +162,7 @@ class Problem(Parametrised):
 
     @cached_property
     def _own_keys(self) -> set[str]:
-        """Those of x0 and rhs to which the class gives a meaning, as far as has been seen."""
+        """The keys among x0 and rhs to which the class gives a meaning, as far as has been seen."""
         not_text = _unlisted_keys(type(self)) - _undecided_keys(type(self))
         return {*(self._listed_keys or ()), *not_text}
 

@@ -4,7 +4,6 @@ They come from Moré, Garbow and Hillstrom (1981), Raydan (1997) and CUTEst. Eac
 and its gradient, and its docstring, whose indices count from 1, is what `qterm problems` lists.
 """
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +28,7 @@ class Function(Problem):
     Args:
         name: One of the functions that `qterm problems` lists.
         n: The number of variables.
-        x0, minimum: As for any `Problem`.
+        x0, minimum: These replace the start and f*, as in any `Problem`.
 
     >>> Function(name="wood", n=4).draw(np.random.default_rng(0)).x0
     array([-3., -1., -3., -1.])
@@ -58,6 +57,7 @@ class Classic:
         cutest: The name of the same problem in CUTEst.
     """
 
+    name: str
     formula: Formula
     start: OfSize
     convex: bool = False
@@ -69,16 +69,12 @@ class Classic:
     cutest: str | None = None
 
     @property
-    def name(self) -> str:
-        return self.formula.__name__
-
-    @property
     def description(self) -> str:
         return self.formula.__doc__ or ""
 
     def check_size(self, n: int) -> None:
         least = max(self.least_n, self.block)
-        if not (isinstance(n, numbers.Integral) and n >= least and n % self.block == 0):
+        if n < least or n % self.block:
             kind = f"a multiple of {self.block}" if self.block > 1 else "a whole number"
             raise InputError(f"{self.name}: n must be {kind}, at least {least}, not {n!r}.")
 
@@ -110,7 +106,7 @@ def _classic(start: OfSize, **facts: Any) -> Callable[[Formula], Formula]:
     """Return a decorator that enters a formula in CLASSICS. `facts` are fields of `Classic`."""
 
     def enter(formula: Formula) -> Formula:
-        CLASSICS[formula.__name__] = Classic(formula, start, **facts)
+        CLASSICS[formula.__name__] = Classic(formula.__name__, formula, start, **facts)
         return formula
 
     return enter
@@ -121,7 +117,7 @@ def indices(n: int) -> Vector:
 
 
 def _chained(by_first: Vector, by_second: Vector) -> Vector:
-    """The gradient of Σ φ(x_i, x_{i+1}), from φ's two derivatives."""
+    """Return the gradient of Σ φ(x_i, x_{i+1}), from φ's two derivatives."""
     g = np.append(by_first, 0.0)
     g[1:] += by_second
     return g

@@ -1,4 +1,4 @@
-"""L, mu and the minimum of ½x·Ax − b·x. Each is None if some seconds of work do not find it."""
+"""L, mu and the minimum of a quadratic or a regression. Each is None if it is not found soon."""
 
 import hashlib
 import math
@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import ArpackError, LinearOperator, cg, eigsh
 
+from qterm.problems.files.data_file import Rows
 from qterm.support.arrays import Apply, Explicit, Vector
 from qterm.support.limits import limit_bytes
 
@@ -21,6 +22,12 @@ _SHIFT = 1e-13  # relative to the diagonal: it lets a singular matrix be factori
 _MOST_PRODUCT_WORK = 1e10  # entries times products
 _MOST_FACTOR_WORK = 2e11  # rows times the squared bandwidth
 _LANCZOS_VECTORS = 30
+# These limit Newton's method on a regression.
+_MOST_STEPS = 3000
+_MOST_WORK = 3e11  # multiplications in dense products: some tens of seconds
+_SPARSE_COST = 15  # of a multiplication in a sparse product, in those
+_MOST_FACTORISED = 2000  # the most weights whose Hessian is factorised
+_MOST_CG_ITERATIONS = 2000
 
 
 class Curvature:
@@ -72,7 +79,7 @@ class Curvature:
         return largest and max(1 / largest - 2 * _SHIFT * float(self._A.diagonal().max()), 0.0)
 
     def minimum(self, b: Vector, solution: Vector | None = None) -> float | None:
-        """The least value, if there is one. A `solution` is trusted unless A shows otherwise."""
+        """Return the least value, if any. A `solution` is trusted unless A shows otherwise."""
         if (key := _digest(b)) not in self._minima:
             x = self.minimiser(b, solution)
             self._minima[key] = (
@@ -82,11 +89,11 @@ class Curvature:
 
     @property
     def size(self) -> int:
-        """About how many numbers it may come to hold."""
+        """The rough count of the numbers that it may come to hold."""
         return 1000 + (self._n**2 if self._has_entries and not self._is_diagonal else 8 * self._n)
 
     def minimiser(self, b: Vector, solution: Vector | None = None) -> Vector | None:
-        """A point at which f is least, to rounding. A singular A has others too."""
+        """Return a point at which f is least, to rounding. A singular A has others too."""
         if not self._is_finite or (self._band and self._inverse is None):
             return None
         if solution is not None:
@@ -121,7 +128,7 @@ class Curvature:
         return 0.0 if self._is_diagonal or not self._ends else _ROUNDING * max(map(abs, self._ends))
 
     def _outer_bound(self, A: sparse.csr_array | LinearOperator, which: str) -> float | None:
-        """An extreme eigenvalue by Lanczos' method, moved outwards by its residual."""
+        """Return an extreme eigenvalue by Lanczos' method, moved outwards by its residual."""
         start = np.random.default_rng(0).standard_normal(self._n)
         restarts, found = self._most_products // _LANCZOS_VECTORS, None
         for tol in (1e-3, 1e-12):  # the first is what a tight cluster of eigenvalues allows
@@ -150,7 +157,7 @@ class Curvature:
 
     @cached_property
     def _inverse(self) -> Apply | None:
-        """Of the shifted A. Cholesky's method fails if A has a negative eigenvalue."""
+        """The inverse of the shifted A, or None if A has a negative eigenvalue."""
         assert self._band
         order, lower = self._band
         band = np.zeros((1 + np.max(lower.row - lower.col, initial=0), self._n), order="F")
@@ -174,7 +181,7 @@ _kept: LRUCache[bytes, Curvature] = LRUCache(_MOST_KEPT, lambda kept: min(kept.s
 
 
 def shared(A: Explicit | LinearOperator) -> Curvature:
-    """One for all starts and jobs. A product tells the matrix, as it may be built anew."""
+    """Return the one Curvature of A. A product tells the matrix, as a job may build it anew."""
     key = _digest(np.ravel(A @ np.random.default_rng(0).standard_normal(A.shape[0])))
     if key not in _kept:
         _kept[key] = Curvature(A)
@@ -187,8 +194,119 @@ def _digest(v: Vector) -> bytes:
 
 @np.errstate(all="ignore")
 def of_gram_matrix(X: np.ndarray | sparse.csr_array) -> Curvature:
-    """Of XᵀX or XXᵀ, whichever is smaller. They have the same positive eigenvalues."""
+    """Return the Curvature of the smaller of XᵀX and XXᵀ. Their positive eigenvalues agree."""
     tall = X if X.shape[0] >= X.shape[1] else X.T
     if (n := tall.shape[1]) <= DENSE_SIZE:
         return Curvature(tall.T @ tall)
     return Curvature(LinearOperator((n, n), lambda v: tall.T @ (tall @ v), dtype=float), 2 * X.size)
+
+
+@np.errstate(all="ignore")
+def least_value(
+    fun: Callable[[Vector], tuple[float, Vector]],
+    rows: Rows,
+    curvatures: Callable[[Vector], Vector],
+    l1: float,
+    l2: float,
+    floor: float = -np.inf,
+) -> float | None:
+    """Return the least of F = fun + l1·‖w‖₁, or None if it is not found.
+
+    The Hessian of `fun` is rowsᵀ·diag(curvatures(rows·w))·rows + l2·I. The certificate is Newton's
+    decrement r·H⁻¹r for the least subgradient r: near the minimum it is twice F − F*, whatever
+    the features' units. A value below `floor` shows that there is no minimum.
+    """
+
+    def objective(w: Vector) -> tuple[float, Vector]:
+        f, g = fun(w)
+        least = np.where(w == 0, g - np.clip(g, -l1, l1), g + l1 * np.sign(w))
+        return float(f + l1 * np.abs(w).sum()), least
+
+    w = np.zeros(rows.shape[1])
+    F, r = objective(w)
+    first, hessian = F, _Hessian(rows, l2)
+    for _ in range(_MOST_STEPS):
+        if not (floor < F < np.inf and np.isfinite(r).all()) or hessian.work > _MOST_WORK:
+            return None
+        if not r.any():
+            return F
+        signs = np.where(w == 0, -np.sign(r), np.sign(w)) * (l1 > 0)
+        waiting = np.flatnonzero((w == 0) & (signs != 0))
+        # Freeing many weights at once would make the Hessian singular.
+        held = waiting[np.argsort(-np.abs(r[waiting]))][10 + np.count_nonzero(w) // 4 :]
+        free = np.setdiff1d(np.flatnonzero(signs) if l1 else np.arange(len(w)), held)
+        hessian.move(curvatures(rows @ w), free)
+        step = hessian.solve(-r, free)
+        if step is not None and not len(held) and -r @ step <= 1e-15 * F + 1e-28 * first:
+            return min(F, objective(w + step)[0])
+        while step is not None and (wrong := (w == 0) & (step * signs < 0)).any():
+            free = free[~wrong[free]]
+            step = hessian.solve(-r, free)
+        if step is None:
+            return None
+
+        # F is smooth as far as the first weight that reaches 0. Longer steps stop weights at 0.
+        reach = np.where(step * signs < 0, -w / step, np.inf)
+        t, rounding = 1.0, 1e-15 * np.sqrt(F * first)
+        while True:
+            trial = np.where(reach <= t, 0.0, w + t * step)
+            F_trial, r_trial = objective(trial)
+            hessian.work += 2 * hessian.product_cost
+            if F_trial <= F + 1e-4 * min(float(r @ (trial - w)), 0) + rounding or not t > 1e-30:
+                break
+            t = max(t / 2 if t > 1e-3 else 0, reach.min()) if t > reach.min() else t / 2
+        w, F, r = trial, F_trial, r_trial
+    return None
+
+
+class _Hessian:
+    """Solves with the Hessian on some of the weights, and counts the work."""
+
+    def __init__(self, rows: Rows, l2: float) -> None:
+        self._rows, self._l2 = rows, l2
+        self.product_cost = _SPARSE_COST * rows.size
+        self.work = 0.0
+
+    def move(self, curvatures: Vector, free: np.ndarray) -> None:
+        self._free = free
+        self._root = root = sparse.diags_array(np.sqrt(curvatures)) @ self._rows[:, free]
+        if len(free) <= _MOST_FACTORISED:
+            is_sparse = sparse.issparse(root)
+            self.work += root.size**2 / root.shape[0] * (_SPARSE_COST if is_sparse else 1)
+            self._gram = (root.T @ root).toarray() if is_sparse else root.T @ root
+
+    def solve(self, v: Vector, free: np.ndarray) -> Vector | None:
+        """Solve on `free`, a part of the weights that `move` was given. The others stay 0."""
+        among = np.searchsorted(self._free, free)
+        solve = self._by_cholesky if len(self._free) <= _MOST_FACTORISED else self._by_cg
+        if (part := solve(v[free], among)) is None or not np.isfinite(part).all():
+            return None
+        step = np.zeros(len(v))
+        step[free] = part
+        return step
+
+    def _by_cholesky(self, v: Vector, among: np.ndarray) -> Vector | None:
+        H = self._gram[np.ix_(among, among)]
+        diagonal = H.diagonal() + self._l2
+        self.work += len(v) ** 3 / 3 + 100 * H.size
+        for shift in (1e-14, 1e-12):  # dependent features make it singular
+            np.fill_diagonal(H, np.where(diagonal > 0, (1 + shift) * diagonal, 1e-300))
+            try:
+                return scipy.linalg.cho_solve(scipy.linalg.cho_factor(H), v)
+            except ValueError:
+                continue
+        return None
+
+    def _by_cg(self, v: Vector, among: np.ndarray) -> Vector | None:
+        root = self._root[:, among]
+        diagonal = (root * root).sum(axis=0) + self._l2
+        scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
+
+        def product(p: Vector) -> Vector:
+            self.work += 2 * _SPARSE_COST * root.size
+            return scales * (root.T @ (root @ (scales * p)) + self._l2 * scales * p)
+
+        H = LinearOperator((len(v), len(v)), product, dtype=float)
+        affordable = int(_MOST_WORK / (2 * _SPARSE_COST * (root.size + len(v))))
+        x, failed = cg(H, scales * v, rtol=1e-8, maxiter=1 + min(affordable, _MOST_CG_ITERATIONS))
+        return None if failed else scales * x

@@ -11,9 +11,9 @@ import importlib.metadata
 import importlib.util
 import sys
 import threading
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,12 +26,9 @@ from qterm.support.text import did_you_mean
 
 SIF2JAX_VERSION = "0.0.8"
 BENCHMARK_SIZES = (100, 10_000)
-KINDS = ("all", "unconstrained", "bounded")
-HALVES = ("all", "design", "held_out")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Listing:
+class Listing(NamedTuple):
     """One problem of the collection.
 
     Attributes:
@@ -49,22 +46,17 @@ class Listing:
 
 @functools.cache
 def catalogue() -> dict[str, Listing]:
-    """Every problem, by name."""
+    """Return every problem, by name."""
     with Path(__file__).with_suffix(".csv").open(encoding="utf-8", newline="") as file:
-        return {
-            row["name"]: Listing(
-                name=row["name"],
-                n=int(row["n"]),
-                bounded=row["kind"] == "bounded",
-                family=row["family"],
-                location=row["location"],
-            )
-            for row in csv.DictReader(file)
-        }
+        _, *rows = csv.reader(file)
+    return {
+        name: Listing(name, int(n), kind == "bounded", family, location)
+        for name, n, kind, family, location in rows
+    }
 
 
 def find(name: str) -> Listing:
-    """The problem of this name, in any case."""
+    """Return the problem of this name, in any case."""
     if entry := catalogue().get(name.upper()):
         return entry
     hint = did_you_mean(name, catalogue())
@@ -72,24 +64,21 @@ def find(name: str) -> Listing:
 
 
 def select(
-    kind: str = "all", min_n: int = 1, max_n: int | None = None, half: str = "all"
+    bounded: bool | None = None, min_n: int = 1, max_n: int | None = None, half: str | None = None
 ) -> list[Listing]:
-    """The problems of one kind with min_n ≤ n ≤ max_n. See `design_families` for the halves."""
-    for key, value, choices in (("kind", kind, KINDS), ("half", half, HALVES)):
-        if value not in choices:
-            raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}.")
+    """Return the problems that `Cutest` selects by the keys of these names."""
     return [
         entry
         for entry in catalogue().values()
         if min_n <= entry.n <= (entry.n if max_n is None else max_n)
-        and kind in ("all", "bounded" if entry.bounded else "unconstrained")
-        and half in ("all", "design" if entry.family in design_families() else "held_out")
+        and bounded in (None, entry.bounded)
+        and half in (None, "design" if entry.family in design_families() else "held_out")
     ]
 
 
 @functools.cache
 def design_families() -> frozenset[str]:
-    """The half on which the defaults of `minimize` were chosen. The rest is held out to judge them.
+    """Return the half on which the defaults of `minimize` were chosen. The rest judges them.
 
     It is every second family of the benchmark's sizes, in alphabetical order from the first, taken
     apart for problems with and without bounds.
@@ -118,7 +107,7 @@ def require_sif2jax() -> None:
 
 
 def load(name: str) -> Smooth:
-    """The problem at its standard size and start, with f and its gradient already compiled."""
+    """Return the problem at its standard size and start, with f and its gradient compiled."""
     entry = find(name)
     require_sif2jax()
     import jax
@@ -135,9 +124,8 @@ def load(name: str) -> Smooth:
         return float(np.asarray(f)), np.asarray(g)
 
     fun(x0)
-    if not entry.bounded:
-        return Smooth(fun, x0)
-    return Smooth(fun, x0, bounds=np.column_stack(problem.bounds).astype(np.float64))
+    bounds = np.column_stack(problem.bounds).astype(np.float64) if entry.bounded else None
+    return Smooth(fun, x0, bounds=bounds)
 
 
 _imported: dict[str, ModuleType] = {}
@@ -145,7 +133,7 @@ _importing = threading.Lock()
 
 
 def _import_alone(name: str) -> ModuleType:
-    """One module of sif2jax, beneath empty stand-ins for the packages that would build them all.
+    """Import one module of sif2jax, beneath empty stand-ins for the packages that load them all.
 
     The stand-ins leave `sys.modules` afterwards, so `import sif2jax` still gives the real thing.
     """
@@ -177,7 +165,7 @@ class Cutest(Problem):
         bounded: Selects the problems with a bound on some variable, or those with none.
         min_n, max_n: Select by the number of variables.
         half: Selects "design", on which qterm's defaults were chosen, or "held_out".
-        x0, minimum: As for any `Problem`.
+        x0, minimum: These replace the start and f*, as in any `Problem`.
 
     >>> "TORSION5" in Cutest(bounded=True, min_n=100).members()
     True
@@ -197,11 +185,10 @@ class Cutest(Problem):
             self.name = find(self.name).name
 
     def members(self) -> list[str]:
-        """The names of the problems that it stands for."""
+        """Return the names of the problems that it stands for."""
         if all(getattr(self, key) is None for key in self.SELECTING):
             return [self.name]
-        kind = {None: "all", True: "bounded", False: "unconstrained"}[self.bounded]
-        entries = select(kind, self.min_n or 1, self.max_n, self.half or "all")
+        entries = select(self.bounded, self.min_n or 1, self.max_n, self.half)
         return [entry.name for entry in entries if self.name in (self.kind, entry.name)]
 
     @property

@@ -12,6 +12,12 @@ from qterm.problems.base import Problem, Traits, random_point
 from qterm.problems.instances import Quadratic
 from qterm.support.limits import check_shape, naming
 
+SETS = ("set1", "set2", "set3", "set4", "set5")
+ROWS_AT_A_TIME = 1 << 14
+UNKNOWNS = 6
+RADIUS, LENGTH, ANGLE, THICKNESS, POISSON_RATIO = 1.0, math.pi / 2, math.pi / 2, 0.01, 0.3
+CORNERS = ((0, 0), (1, 0), (1, 1), (0, 1))  # (along the axis, around it)
+
 
 class Spectrum(Problem):
     """A set of the paper's Table 1: (x − x*)ᵀV(x − x*), so A = 2V. Each start draws its V.
@@ -20,7 +26,7 @@ class Spectrum(Problem):
         name: "set1" to "set5".
         n: The number of unknowns.
         kappa: V's largest entry, which is the condition number in sets 1 to 4.
-        rhs, x0: As for any `Problem`. By default x* and x0 are drawn from [−10, 10].
+        rhs, x0: Those of any `Problem`. By default x* and x0 are drawn from [−10, 10].
 
     >>> Spectrum(name="set3", n=50).draw(np.random.default_rng(0)).A.shape
     (50, 50)
@@ -50,7 +56,7 @@ class Poisson(Problem):
     Args:
         dim: 2 for the 5-point stencil, or 3 for the 7-point one.
         n: The number of unknowns.
-        name, rhs, x0: As for any `Problem`. By default x* and x0 are drawn from [−10, 10].
+        name, rhs, x0: Those of any `Problem`. By default x* and x0 are drawn from [−10, 10].
 
     >>> Poisson(dim=3, n=1000).matrix.nnz
     6400
@@ -80,7 +86,7 @@ class Structural(Problem):
 
     Args:
         n: The number of unknowns of its finite-element stiffness matrix.
-        name, rhs, x0: As for any `Problem`. By default x* and x0 are drawn from [−10, 10].
+        name, rhs, x0: Those of any `Problem`. By default x* and x0 are drawn from [−10, 10].
 
     >>> Structural(n=600).matrix.shape
     (600, 600)
@@ -114,11 +120,8 @@ def _check_size(problem: Problem, n: int, entries_per_row: int) -> None:
         check_shape((n, n), entries_per_row * n)
 
 
-SETS = ("set1", "set2", "set3", "set4", "set5")
-
-
 def spectrum(name: str, n: int, kappa: float, rng: np.random.Generator) -> NDArray[np.float64]:
-    """The diagonal v_1, ..., v_n of V. Sets 4 and 5 draw nothing."""
+    """Return the diagonal v_1, ..., v_n of V. Sets 4 and 5 draw nothing."""
     if n == 1:
         return np.array([float(kappa)])
     if name in ("set4", "set5"):
@@ -134,7 +137,7 @@ def spectrum(name: str, n: int, kappa: float, rng: np.random.Generator) -> NDArr
 
 
 def _bands(name: str, n: int, kappa: float) -> list[tuple[int, float, float]]:
-    """Each band's last index j, and the interval that its values are drawn from."""
+    """Return each band's last index j, and the interval that its values are drawn from."""
     if kappa >= 200:
         low, high = 100.0, kappa / 2
     else:  # the paper's bands would overlap or leave [1, κ]
@@ -147,11 +150,8 @@ def _bands(name: str, n: int, kappa: float) -> list[tuple[int, float, float]]:
     return [(n // 5, 1.0, low), (4 * n // 5, low, high), (n, high, kappa)]
 
 
-ROWS_AT_A_TIME = 1 << 14
-
-
 def poisson(n: int, dim: int) -> csr_array:
-    """The 5-point or 7-point matrix on the grid whose number of points is nearest to n."""
+    """Return the 5-point or 7-point matrix on the grid whose number of points is nearest to n."""
     side = max(1, round(n ** (1 / dim)))
     n = side**dim
     nnz = (2 * dim + 1) * n - 2 * dim * side ** (dim - 1)
@@ -174,13 +174,8 @@ def poisson(n: int, dim: int) -> csr_array:
     return csr_array((data, indices, indptr), shape=(n, n))
 
 
-UNKNOWNS = 6
-RADIUS, LENGTH, ANGLE, THICKNESS, POISSON_RATIO = 1.0, math.pi / 2, math.pi / 2, 0.01, 0.3
-CORNERS = ((0, 0), (1, 0), (1, 1), (0, 1))  # (along the axis, around it)
-
-
 def shell(n: int) -> csr_array:
-    """The matrix on the nearly square mesh whose number of unknowns is nearest to n.
+    """Return a shell's stiffness matrix on the nearly square mesh with about n unknowns.
 
     A quarter of a cylinder is clamped along one curved edge and meshed with flat four-node
     elements: a plane-stress membrane, a Reissner–Mindlin plate with assumed shear strains, and a
@@ -201,7 +196,7 @@ def shell(n: int) -> csr_array:
 
 
 def _assemble(along: int, around: int) -> NDArray[np.float64]:
-    """For every node of the mesh, its 6 × 6 blocks with the 3 × 3 nodes about it."""
+    """Return each node's 6 × 6 blocks with the 3 × 3 nodes about it."""
     step = ANGLE / (around - 1)
     local = _element(LENGTH / along, 2 * RADIUS * math.sin(step / 2))
     strips = np.array([_turned(local, (j + 0.5) * step) for j in range(around - 1)])
@@ -217,7 +212,7 @@ def _assemble(along: int, around: int) -> NDArray[np.float64]:
 
 
 def _turned(local: NDArray[np.float64], angle: float) -> NDArray[np.float64]:
-    """An element's matrix in global axes, where the first is the cylinder's."""
+    """Return an element's matrix in global axes, where the first is the cylinder's."""
     cos, sin = math.cos(angle), math.sin(angle)
     to_local = np.kron(np.eye(8), [[1, 0, 0], [0, cos, sin], [0, -sin, cos]])
     turned = to_local.T @ local @ to_local
@@ -225,7 +220,7 @@ def _turned(local: NDArray[np.float64], angle: float) -> NDArray[np.float64]:
 
 
 def _element(width: float, height: float) -> NDArray[np.float64]:
-    """The 24 × 24 matrix of a rectangle of unit modulus, by 2 × 2 Gauss quadrature."""
+    """Return the 24 × 24 matrix of a rectangle of unit modulus, by 2 × 2 Gauss quadrature."""
     nu = POISSON_RATIO
     plane = np.array([[1, nu, 0], [nu, 1, 0], [0, 0, (1 - nu) / 2]]) / (1 - nu**2)
     shear = THICKNESS / (2 + 2 * nu)

@@ -114,12 +114,12 @@ class Smooth:
         return self._stated()[2]
 
     def _stated(self) -> list[float | None]:
-        """L, mu and the minimum, with None for those that would have to be found."""
+        """Return L, mu and the minimum, with None for those that would have to be found."""
         given = [vars(self)[name] for name in ("L", "mu", "minimum")]
         return [None if callable(value) else value for value in given]
 
     def probe(self) -> tuple[ArrayLike, ...]:
-        """Values that tell it from another instance."""
+        """Return values that tell it from another instance."""
         # Functions often agree at x0, as at zero. This point is near it and keeps its signs.
         shift = 1e-3 * (2 + np.cos(np.arange(self.x0.size)))
         near = self.box.project(np.where(self.x0 == 0, shift, self.x0 * (1 + shift)))
@@ -190,14 +190,14 @@ class Quadratic:
         self.measures = _checked_measures(measures)
 
     def probe(self) -> tuple[ArrayLike, ...]:
-        """Values that tell it from another instance."""
+        """Return values that tell it from another instance."""
         solution = () if self.solution is None else self.solution
         x = np.cos(np.arange(self.x0.size))
         measured = [np.nan_to_num(measure(x.copy())) for measure in self.measures.values()]
         return self.x0, self.b, self.A @ x, solution, *measured
 
     def within(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Smooth:
-        """The problem of minimising ½x·Ax − b·x with lower ≤ x ≤ upper, as a smooth one.
+        """Return the smooth problem of minimising ½x·Ax − b·x with lower ≤ x ≤ upper.
 
         Each bound is one number, or one for each variable. A need not be positive definite.
         L and mu are found when they are first read, and so is the minimum if there are no bounds.
@@ -247,7 +247,7 @@ def _checked_measures(measures: Measures | None) -> dict[str, Callable[[Vector],
 
 
 def _check_symmetry(A: "sparse.sparray | LinearOperator") -> None:
-    """By two products, as an operator has no entries to compare."""
+    """Refuse an unsymmetric A, judged by two products, as an operator has no entries."""
     if A.shape[0] == A.shape[1]:
         u, v = np.random.default_rng(0).standard_normal((2, A.shape[0]))
         Au, Av = np.ravel(A @ u), np.ravel(A @ v)

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems.base import Inputs, Problem, Traits
-from qterm.problems.files.data_file import Columns, DataFile, Rows, Samples, check_decimal
+from qterm.problems.files.data_file import DataFile, Hints, Rows, Samples, check_decimal
 from qterm.problems.instances import Smooth
 from qterm.support.arrays import Vector
 from qterm.support.limits import naming
@@ -45,9 +45,9 @@ class _DataSet:
 
 @cached(LRUCache(_MOST_KEPT, lambda data: min(data.rows.size, _MOST_KEPT)))
 def _data_set(
-    file: DataFile, columns: Columns, intercept: bool, prepare: Callable[[Rows, Samples], _DataSet]
+    file: DataFile, hints: Hints, intercept: bool, prepare: Callable[[Rows, Samples], _DataSet]
 ) -> _DataSet:
-    samples = file.samples(columns)
+    samples = file.samples(hints)
     rows = samples.features
     if intercept:
         parts = [rows, np.ones((rows.shape[0], 1))]
@@ -129,26 +129,26 @@ class _Regression(Problem):
 
     @staticmethod
     def _prepare(rows: Rows, samples: Samples) -> _DataSet:
-        """The rows and the targets, as `_loss` needs them."""
+        """Return the rows and the targets as `_loss` needs them."""
         raise NotImplementedError
 
     def _loss(self, products: Vector) -> tuple[float, Vector]:
-        """The mean loss at the rows' products with w, and each row's derivative."""
+        """Return the mean loss at the rows' products with w, and each row's derivative."""
         raise NotImplementedError
 
     def _curvatures(self, products: Vector) -> Vector:
-        """Each row's second derivative."""
+        """Return each row's second derivative."""
         raise NotImplementedError
 
     def _floor(self) -> float:
-        """A value that f falls below only if it has no minimum."""
+        """Return a value that f falls below only if it has no minimum."""
         return -math.inf
 
     @cached_property
     def _data(self) -> _DataSet:
         drop = self.drop if isinstance(self.drop, str) else None  # a subclass may have a namesake
-        columns = Columns(self.target, drop, self.decimal, self.header)
-        return _data_set(self.inputs["data"], columns, self.intercept, self._prepare)
+        hints = Hints(self.decimal, target=self.target, drop=drop, header=self.header)
+        return _data_set(self.inputs["data"], hints, self.intercept, self._prepare)
 
     @np.errstate(all="ignore")
     def _value_and_gradient(self, w: Vector) -> tuple[float, Vector]:
@@ -168,7 +168,7 @@ class _Regression(Problem):
 
     @cached_property
     def _minimum(self) -> float | None:
-        from qterm.problems.newton import least_value
+        from qterm.problems.curvature import least_value
 
         rows = self._data.rows
         return least_value(
@@ -283,7 +283,7 @@ class LeastSquares(_Regression):
 
 @cache
 def _bundled(name: str) -> DataFile:
-    """As a file, so that it travels to workers and counts in the identity as one does."""
+    """Return scikit-learn's data as a file, which travels to workers and counts in the identity."""
     from sklearn import datasets  # slow to import
 
     rows, targets = getattr(datasets, f"load_{name}")(return_X_y=True)

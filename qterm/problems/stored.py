@@ -58,7 +58,7 @@ class SuiteSparse(_Stored):
 
     Args:
         name: The matrix's name in the collection.
-        rhs, x0: As for any `Problem`, or "archive" for the vector that comes with the matrix.
+        rhs, x0: What any `Problem` takes, or "archive" for the vector that comes with the matrix.
         rhs_column: Which of several right-hand sides, counted from 1.
         mirror: Whether to complete a matrix of which one triangle is stored.
         decimal: "point" or "comma", for text in which 1,234 could mean either.
@@ -92,7 +92,7 @@ class File(_Stored):
         path: A Matrix Market, MATLAB, Rutherford-Boeing, NumPy or text file. It may be packed.
         variable: Which array, in a file that holds several.
         name: Its label in tables. By default the file's name without its extensions.
-        rhs, x0: As for any `Problem`, or "archive" for the vector that comes with the matrix.
+        rhs, x0: What any `Problem` takes, or "archive" for the vector that comes with the matrix.
         rhs_column: Which of several right-hand sides, counted from 1.
         mirror: Whether to complete a matrix of which one triangle is stored.
         decimal: "point" or "comma", for text in which 1,234 could mean either.
@@ -154,7 +154,7 @@ def locate(name_or_path: str | os.PathLike[str]) -> DataFile:
 
 
 def matrix_files(name_or_path: str) -> list[Path]:
-    """The paths that decide what `locate` finds. Nothing is read or downloaded."""
+    """Return the paths that decide what `locate` finds. Nothing is read or downloaded."""
     if _is_in_collection(name_or_path):
         return suitesparse.places(name_or_path)
     return [Path(name_or_path)]

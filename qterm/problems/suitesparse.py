@@ -17,6 +17,15 @@ from qterm.support.limits import Unsupported, by, check_shape, naming
 from qterm.support.progress import log
 from qterm.support.text import without_login
 
+DEFAULT_URL = "https://sparse.tamu.edu"
+CACHE_FORMAT = "v1"
+INDEX_FILE = "ssstats.csv"
+INDEX_FRESH_SECONDS = 24 * 3600
+SERVED = (("MM", ".tar.gz"), ("mat", ".mat"), ("RB", ".tar.gz"))
+SUFFIXES = (
+    *(".mtx", ".mtx.gz", ".tar.gz", ".tgz", ".tar", ".mat", ".rb", ".hb", ".rsa", ".rua", ".psa"),
+    *(".npz", ".npy", ".zip", ".csv", ".txt"),
+)
 # Groups and names become paths in the cache, so they hold no slash and no dot.
 WORD = r"[A-Za-z0-9_+-]{1,100}"
 
@@ -42,7 +51,7 @@ class ListedMatrix(NamedTuple):
         return self.n, self.columns or self.n
 
 
-PAPER = (
+PAPER = [
     ListedMatrix("HB", "bcsstk14", 1806, 63454),
     ListedMatrix("HB", "bcsstk15", 3948, 117816),
     ListedMatrix("HB", "bcsstk17", 10974, 428650),
@@ -57,61 +66,7 @@ PAPER = (
     ListedMatrix("Cylshell", "s3rmq4m1", 5489, 262943),
     ListedMatrix("Cylshell", "s3rmt3m1", 5489, 217669),
     ListedMatrix("Cylshell", "s3rmt3m3", 5357, 207123),
-)
-
-
-def _parse_index(data: bytes) -> list[ListedMatrix] | None:
-    """The entries of ssstats.csv, or None if that is not what the bytes are, whole."""
-    try:
-        count, _date, *rows = filter(None, csv.reader(data.decode("utf-8-sig").splitlines()))
-        entries = [_entry(*row) for row in rows]
-        if len(entries) != int(count[0]):
-            return None
-    except (ValueError, TypeError, IndexError, csv.Error):
-        return None
-    return [entry for entry in entries if re.fullmatch(f"{WORD}/{WORD}", entry.full_name)]
-
-
-def _entry(group: str, name: str, rows: str, columns: str, nnz: str, *rest: str) -> ListedMatrix:
-    width = None if rows == columns else int(columns)
-    return ListedMatrix(group, name, int(rows), int(nnz), rest[6], False, width, rest[3] == "1")
-
-
-def _matching(
-    name: str, entries: list[ListedMatrix] | tuple[ListedMatrix, ...]
-) -> list[ListedMatrix]:
-    return [entry for entry in entries if name in (entry.name, entry.full_name)]
-
-
-def _resolve(name: str, entries: list[ListedMatrix]) -> ListedMatrix:
-    found = _matching(name, entries)
-    if len(found) > 1:
-        choices = (
-            f"{entry.full_name} (positive definite)" if entry.positive_definite else entry.full_name
-            for entry in found
-        )
-        raise InputError(f"{name} is in several groups. Name one of {', '.join(choices)}.")
-    if not found:
-        raise InputError(f"The collection has no matrix {name}.{_suggestion(name, entries)}")
-    return found[0]
-
-
-def _suggestion(name: str, entries: list[ListedMatrix] | tuple[ListedMatrix, ...]) -> str:
-    known = {entry.name.lower() for entry in entries}
-    nearest = difflib.get_close_matches(name.rpartition("/")[2].lower(), known, n=5)
-    names = [entry.full_name for near in nearest for entry in entries if entry.name.lower() == near]
-    return f" The nearest names are {', '.join(names)}." if names else ""
-
-
-DEFAULT_URL = "https://sparse.tamu.edu"
-CACHE_FORMAT = "v1"
-INDEX_FILE = "ssstats.csv"
-INDEX_FRESH_SECONDS = 24 * 3600
-SERVED = (("MM", ".tar.gz"), ("mat", ".mat"), ("RB", ".tar.gz"))
-SUFFIXES = (
-    *(".mtx", ".mtx.gz", ".tar.gz", ".tgz", ".tar", ".mat", ".rb", ".hb", ".rsa", ".rua", ".psa"),
-    *(".npz", ".npy", ".zip", ".csv", ".txt"),
-)
+]
 
 
 class MatrixUnavailable(InputError):
@@ -127,12 +82,12 @@ class MatrixUnavailable(InputError):
 
 
 def is_name(text: str) -> bool:
-    """Whether this could be a name in the collection, and not only a file's."""
+    """Return whether this could be a name in the collection, and not only a file's."""
     return re.fullmatch(f"({WORD}/)?{WORD}", text) is not None
 
 
 def find(name: str) -> DataFile:
-    """The file of the matrix `name` or `Group/name`."""
+    """Return the file of the matrix `name` or `Group/name`."""
     folder = _matrix_dir()
     if folder and (path := _look_in(folder, name)):
         return DataFile.read(path)
@@ -152,7 +107,7 @@ def find(name: str) -> DataFile:
 
 
 def places(name: str) -> list[Path]:
-    """The file that `find` would read, and those that it would prefer if they were there."""
+    """Return the file that `find` would read, and those that it would prefer if they were there."""
     stem = name.rpartition("/")[2]
     paths: list[Path] = []
     for folder in filter(None, (_matrix_dir(), cache_dir())):
@@ -168,13 +123,13 @@ def places(name: str) -> list[Path]:
 
 
 def listing() -> list[ListedMatrix]:
-    """The positive definite matrices, smallest first. `cached` ones need no download."""
+    """Return the positive definite matrices, smallest first. `cached` ones need no download."""
     try:
         entries = _current_index()
     except DownloadFailed as error:
         url = without_login(_index_url())
         log.warning(f"Listing only the paper's matrices. {url} cannot be had: {error}.")
-        entries = list(PAPER)
+        entries = PAPER
     folders = [folder for folder in (_matrix_dir(), cache_dir()) if folder]
     return [
         entry._replace(cached=any(_look_in(folder, entry.full_name) for folder in folders))
@@ -201,7 +156,7 @@ def _index_url() -> str:
 
 
 def _look_in(folder: Path, name: str) -> Path | None:
-    """A file for the name, loose in the folder, under its group, or unpacked from its archive."""
+    """Find the name's file: loose in the folder, under its group, or unpacked from its archive."""
     group, _, stem = name.rpartition("/")
     groups = [group] if group else _names_in(folder)
     grouped = [path for group in groups if (path := _file_in(folder / group, stem))]
@@ -236,7 +191,7 @@ def _cached_index() -> list[ListedMatrix]:
 
 
 def _current_index() -> list[ListedMatrix]:
-    """The index, renewed once a day. An older one serves while the site cannot be reached."""
+    """Return the index, renewed once a day. An older one serves while the site is out of reach."""
     path = cache_dir() / INDEX_FILE
     with locked(path):
         cached = _cached_index()
@@ -299,3 +254,44 @@ def _verify(source: DataFile, entry: ListedMatrix) -> None:
 def _advice(full_name: str) -> str:
     url = without_login(f"{_base_url()}/MM/{full_name}.tar.gz")
     return f"You can fetch {url} by other means, and put it in {_matrix_dir() or cache_dir()}."
+
+
+def _parse_index(data: bytes) -> list[ListedMatrix] | None:
+    """Return the entries of ssstats.csv, or None if that is not what the bytes are, whole."""
+    try:
+        count, _date, *rows = filter(None, csv.reader(data.decode("utf-8-sig").splitlines()))
+        entries = [_entry(*row) for row in rows]
+        if len(entries) != int(count[0]):
+            return None
+    except (ValueError, TypeError, IndexError, csv.Error):
+        return None
+    return [entry for entry in entries if re.fullmatch(f"{WORD}/{WORD}", entry.full_name)]
+
+
+def _entry(group: str, name: str, rows: str, columns: str, nnz: str, *rest: str) -> ListedMatrix:
+    width = None if rows == columns else int(columns)
+    return ListedMatrix(group, name, int(rows), int(nnz), rest[6], False, width, rest[3] == "1")
+
+
+def _matching(name: str, entries: list[ListedMatrix]) -> list[ListedMatrix]:
+    return [entry for entry in entries if name in (entry.name, entry.full_name)]
+
+
+def _resolve(name: str, entries: list[ListedMatrix]) -> ListedMatrix:
+    found = _matching(name, entries)
+    if len(found) > 1:
+        choices = (
+            f"{entry.full_name} (positive definite)" if entry.positive_definite else entry.full_name
+            for entry in found
+        )
+        raise InputError(f"{name} is in several groups. Name one of {', '.join(choices)}.")
+    if not found:
+        raise InputError(f"The collection has no matrix {name}.{_suggestion(name, entries)}")
+    return found[0]
+
+
+def _suggestion(name: str, entries: list[ListedMatrix]) -> str:
+    known = {entry.name.lower() for entry in entries}
+    nearest = difflib.get_close_matches(name.rpartition("/")[2].lower(), known, n=5)
+    names = [entry.full_name for near in nearest for entry in entries if entry.name.lower() == near]
+    return f" The nearest names are {', '.join(names)}." if names else ""

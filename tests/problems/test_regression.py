@@ -14,7 +14,7 @@ from sklearn.datasets import (
 from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import qterm
-from qterm.problems import LeastSquares, Logistic, newton
+from qterm.problems import LeastSquares, Logistic, curvature
 from qterm.problems.files.data_file import DataFile
 
 TEXT = b"7 1:0.5 3:-2\n3 2:1\n7 1:1 2:1 3:1\n"
@@ -175,7 +175,7 @@ def test_sparse_data_with_many_features_needs_no_dense_matrix(tmp_path):
 
 def test_a_minimum_that_does_not_exist_or_costs_too_much_is_unknown(monkeypatch):
     assert drawn(name="iris", l2=0).minimum is None  # a plane separates the classes
-    monkeypatch.setattr(newton, "_MOST_WORK", 1)
+    monkeypatch.setattr(curvature, "_MOST_WORK", 1)
     assert drawn(name="iris").minimum is None
 
 
@@ -185,8 +185,8 @@ def test_features_whose_squares_overflow_leave_the_constants_unknown(tmp_path):
 
 
 def test_the_minimum_is_found_once_and_only_when_it_is_read(monkeypatch):
-    calls, search = [], newton.least_value
-    monkeypatch.setattr(newton, "least_value", lambda *given: calls.append(1) or search(*given))
+    calls, search = [], curvature.least_value
+    monkeypatch.setattr(curvature, "least_value", lambda *given: calls.append(1) or search(*given))
     problem = Logistic(name="iris", x0="random")
     instances = [problem.draw(np.random.default_rng(start)) for start in range(3)]
     instances[0].probe()

@@ -103,15 +103,13 @@ def test_wrong_names_and_sizes():
         classics.find("wood").build(10)
     with pytest.raises(InputError, match="Did you mean TORSION"):
         cutest.find("TORSION7")
-    with pytest.raises(InputError, match="kind must be one of"):
-        cutest.select("constrained")
 
 
 def test_the_halves_part_the_families_and_stay_as_they_were_fixed():
-    design, held_out = (cutest.select("all", 100, 10_000, half) for half in ("design", "held_out"))
+    design, held_out = (cutest.select(None, 100, 10_000, half) for half in ("design", "held_out"))
     assert (len(design), len(held_out)) == (66, 50)
     assert not {entry.family for entry in design} & {entry.family for entry in held_out}
-    bounded = cutest.select("bounded", 100, 10_000, "design")
+    bounded = cutest.select(True, 100, 10_000, "design")
     families = {entry.family for entry in bounded}
     assert families == {"BDEXP", "CVXBQP", "EXPLIN", "LEVYMONT", "QUDLIN", "TORSION"}
     assert sum(entry.family == "TORSION" for entry in bounded) == 12
@@ -133,7 +131,7 @@ import numpy as np
 import qterm
 from qterm.problems import classics, cutest
 
-cutest.select("bounded", 100)
+cutest.select(True, 100)
 assert "jax" not in sys.modules
 theirs, ours = cutest.load("bdexp"), classics.find("bdexp").build(5000)
 x = np.random.default_rng(0).random(5000)

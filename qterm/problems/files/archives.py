@@ -13,7 +13,11 @@ from qterm.errors import InputError
 from qterm.problems.files.data_file import library_errors
 from qterm.support.limits import check_bytes, limit_bytes
 
-COMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+COMPRESSORS: dict[bytes, Callable] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
 CHUNK_BYTES = 1 << 22
 TRUSTED_SAMPLE_BYTES = 1 << 26
 

@@ -53,12 +53,12 @@ class FortranFormat:
         return self.later if line else self.first
 
     def line_of(self, value: int) -> int:
-        """Lines and values count from 0."""
+        """Return the line that holds a value. Both count from 0."""
         return max(0, (value - len(self.first)) // len(self.later) + 1)
 
 
 def _lay_out(text: str) -> tuple[list[Span], set[tuple[str, int, int]]]:
-    """The spans of one line, and each (letter, decimals, scale) in use. Empty if `text` is bad."""
+    """Return a line's spans and each (letter, decimals, scale) in use, or none for bad text."""
     while len(text) < LONGEST_EXPANSION and (group := _GROUP.search(text)):
         repeated = ",".join(group[2] for _ in range(int(group[1] or 1)))
         text = f"{text[: group.start()]},{repeated},{text[group.end() :]}"
@@ -81,7 +81,7 @@ def _lay_out(text: str) -> tuple[list[Span], set[tuple[str, int, int]]]:
 
 
 def _cut(line: str, spans: list[Span]) -> list[str]:
-    """The values in these spans. What lies between them must be blank, or they have shifted."""
+    """Return the values in these spans. Anything between them shows that they have shifted."""
     end = spans[-1][1]
     cells = [line[start:stop].strip() for start, stop in spans]
     if "".join(cells).replace(" ", "") != line[:end].replace(" ", "") or (
@@ -111,7 +111,7 @@ def recognises(data: bytes) -> bool:
 
 
 def contents(data: bytes) -> Contents:
-    """The matrix as A, and any right-hand sides, guesses and solutions as b, guess and x."""
+    """Return the matrix as A, and any right-hand sides, guesses and solutions as b, guess and x."""
     header = _HEADER.search(data, 0, HEAD_BYTES)
     assert header is not None
     lines = [line[:2] for line in text.lines_of(data, header.start("formats")) if line[1].strip()]
@@ -213,7 +213,7 @@ class _Sections:
         return found
 
     def _section(self, count: int, form: FortranFormat, cards: int) -> list[CellLine]:
-        """Blank-separated cells if their number is right, since many writers ignore the widths."""
+        """Read the next cells, split at blanks if that gives the count, as many ignore widths."""
         needed = form.line_of(count - 1) + 1 if count else 0
         for length in (needed, cards):
             lines = self.lines[self.position : self.position + length]

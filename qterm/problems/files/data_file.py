@@ -1,13 +1,9 @@
-"""A file's bytes, and the matrix, the vector or the samples in them.
+"""A file's bytes, and the matrix, the vector or the samples in them."""
 
-Where several of a file's arrays could be meant, the user has to say which.
-"""
-
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import TypeAlias
 from weakref import WeakValueDictionary
 
@@ -20,7 +16,6 @@ from qterm.support.limits import Unsupported, by, check_bytes, check_shape, nami
 
 Array: TypeAlias = np.ndarray | sparse.sparray  # of any shape and type
 Rows: TypeAlias = np.ndarray | sparse.csr_array
-
 _MOST_LISTED = 12
 
 
@@ -38,22 +33,16 @@ Contents = dict[str, LazyArray]
 
 @dataclass(frozen=True)
 class Hints:
-    """What the caller knows that plain text does not say."""
+    """What is wanted from a file, and what the file does not say itself."""
 
     decimal: str | None = None  # "point" or "comma"
+    array: str | tuple[str, ...] | None = None  # its name, or the usual names of a matrix's vector
     length: int | None = None  # set when a vector of this length is wanted
     column: int | None = None  # of several vectors, counted from 1
-    label: str = "a file"  # for warnings
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The user's choices among the columns of a regression's data: the keys of the same names."""
-
-    target: str | None = None
+    target: str | None = None  # these three are a regression's keys
     drop: str | None = None
-    decimal: str | None = None
     header: bool | None = None
+    label: str = "a file"  # for warnings
 
 
 @dataclass(frozen=True)
@@ -95,18 +84,17 @@ class DataFile:
     def matrix(
         self, variable: str | None = None, decimal: str | None = None, eigenvalues: bool = False
     ) -> sparse.csr_array:
-        """Float64 CSR with sorted indices, no duplicates and no stored zeros.
+        """Return the matrix as float64 CSR with sorted indices, no duplicates and no stored zeros.
 
         With `eigenvalues`, a single column is taken for the diagonal.
         """
         with naming(self.label):
-            array = as_doubles(the_matrix(self._contents(Hints(decimal)), variable))
-        if eigenvalues and array.shape[1:] in ((), (1,)) and array.shape[:1] > (0,):
-            array = sparse.diags_array(_column(array, array.shape[0], None))
-        with naming(self.label):
+            array = self._array(Hints(decimal, variable))
+            if eigenvalues and array.shape[1:] in ((), (1,)) and array.shape[:1] > (0,):
+                array = sparse.diags_array(_column(array, array.shape[0], None))
             if array.ndim != 2 or 0 in array.shape:
                 raise InputError(f"it holds an array of shape {array.shape}, which is no matrix.")
-            matrix = sparse.csr_array(array)
+        matrix = sparse.csr_array(array)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         if max(matrix.nnz, *matrix.shape) < 2**31:
@@ -120,26 +108,21 @@ class DataFile:
         column: int | None = None,
         decimal: str | None = None,
     ) -> NDArray[np.float64]:
-        """`names` is the array's name, or the usual names of one that goes with a matrix."""
+        """Return a vector of this length. The other arguments are those of `Hints`."""
         with naming(self.label):
-            found = self._contents(Hints(decimal=decimal, length=length, column=column))
-            if isinstance(names, tuple):
-                array = the_companion(found, names)
-            else:
-                array = the_vector(found, names, length)
-            return _column(as_doubles(array), length, column)
+            return _column(self._array(Hints(decimal, names, length, column)), length, column)
 
-    def samples(self, columns: Columns) -> Samples:
+    def samples(self, hints: Hints) -> Samples:
         """Return the data for a regression."""
         from qterm.problems.files import detect
 
         with naming(self.label):
-            return detect.samples(self.data, columns)
+            return detect.samples(self.data, hints)
 
-    def _contents(self, hints: Hints) -> Contents:
+    def _array(self, hints: Hints) -> Array:
         from qterm.problems.files import detect  # most commands read no file
 
-        return detect.contents(self.data, replace(hints, label=self.label))
+        return as_doubles(detect.array(self.data, replace(hints, label=self.label)))
 
 
 _in_memory = WeakValueDictionary[str, DataFile]()
@@ -168,9 +151,7 @@ def _column(array: Array, length: int, column: int | None) -> NDArray[np.float64
         raise InputError(f"its size is {by(shape)}, but the problem needs {length} values.")
     count = array.shape[1]
     if (column is None and count != 1) or (column or 1) > count:
-        commas = (
-            " If its commas are decimal marks, set problem.decimal=comma." if count == 2 else ""
-        )
+        commas = " If its commas are decimal marks, set problem.decimal=comma." * (count == 2)
         raise InputError(
             f"its size is {by(shape)}, and one column is needed. Pick a right-hand side with "
             f"problem.rhs_column, counting from 1.{commas}"
@@ -194,56 +175,6 @@ def library_errors(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"this {kind} is damaged or cut off ({error}).") from error
-
-
-def the_matrix(found: Contents, variable: str | None) -> Array:
-    how = "Name one with variable= (problem.variable=)."
-    if variable is not None:
-        return _only(found, _called(found, variable), f"array called {variable!r}", how)
-    shapes = {name: item.shape for name, item in found.items() if item.shape}
-    tables = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
-    square = [name for name in tables if shapes[name][0] == shapes[name][1]]
-    main = [name for name, item in found.items() if item.main]
-    return _only(found, main or square or tables or list(found), "matrix", how)
-
-
-def the_vector(found: Contents, variable: str | None, length: int | None = None) -> Array:
-    how = "Name one after a colon, as in data.mat:b."
-    if variable is not None:
-        return _only(found, _called(found, variable), f"array called {variable!r}", how)
-    fitting = [name for name, item in found.items() if math.prod(item.shape or ()) == length]
-    return _only(found, fitting or list(found), "vector", how)
-
-
-def the_companion(found: Contents, names: tuple[str, ...]) -> Array:
-    """The array that goes with a matrix under one of these usual names."""
-    matches = [match for name in names for match in _called(found, name)]
-    return _only(found, matches, f"array called {' or '.join(names)}", "Name one as archive:NAME.")
-
-
-def _called(found: Contents, wanted: str) -> list[str]:
-    """The full name, or else its last part: b for Problem.b, and K for folder/K.mtx."""
-    if wanted in found:
-        return [wanted]
-    return [
-        name
-        for name in found
-        if name.endswith(("." + wanted, "/" + wanted)) or _file_stem(name) == wanted
-    ]
-
-
-def _file_stem(name: str) -> str | None:
-    path = PurePosixPath(name)
-    return path.stem if path.suffix.lower() in (".mtx", ".txt", ".csv", ".npy", ".rb") else None
-
-
-def _only(found: Contents, names: list[str], what: str, how: str) -> Array:
-    if len(names) == 1:
-        return found[names[0]].read()
-    listed = listing(found, names or list(found))
-    if names:
-        raise InputError(f"it holds more than one {what}: {listed}. {how}")
-    raise InputError(f"it holds no {what}." + (f" It has {listed}. {how}" if listed else ""))
 
 
 def listing(found: Contents, names: list[str]) -> str:

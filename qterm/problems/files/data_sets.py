@@ -10,8 +10,8 @@ from qterm.errors import InputError
 from qterm.problems.files import data_table, text
 from qterm.problems.files.data_file import (
     Array,
-    Columns,
     Contents,
+    Hints,
     Rows,
     Samples,
     as_doubles,
@@ -29,37 +29,37 @@ _LIBSVM_COMMENTED = re.compile(rb"^[ \t]*+[#%!] ?\S++[ \t]++(?:qid|\d++):[-+.\d]
 _ARFF_NAME = re.compile(rb"""^\s*@attribute\s+(?:'(.*?)'|"(.*?)"|([^\s{]+))""", re.I | re.M)
 
 
-def from_text(data: bytes, columns: Columns) -> Samples:
+def from_text(data: bytes, hints: Hints) -> Samples:
     """Read LIBSVM's format, ARFF or a table, whichever the text is."""
     if b"@" in data and _ARFF_NAME.search(data):
-        return data_table.read(_arff_as_table(data), replace(columns, header=True))
+        return data_table.read(_arff_as_table(data), replace(hints, header=True))
     if b":" not in data or not _LIBSVM_START.search(data):
-        return data_table.read(data, columns)
-    if columns.target is not None or columns.header or columns.decimal == "comma":
+        return data_table.read(data, hints)
+    if hints.target is not None or hints.header or hints.decimal == "comma":
         raise InputError(
             "problem.target, header and decimal are for tables. This is in LIBSVM's format, with "
             "the target first on each line."
         )
     samples = _read_libsvm(data)
-    return replace(samples, features=_without(samples.features, columns.drop))
+    return replace(samples, features=_without(samples.features, hints.drop))
 
 
-def from_arrays(arrays: Contents, columns: Columns) -> Samples:
+def from_arrays(arrays: Contents, hints: Hints) -> Samples:
     """Read a matrix X and a vector y, or one matrix with the target among its columns."""
-    if columns.header or columns.decimal:
+    if hints.header or hints.decimal:
         raise InputError("problem.header and decimal are for text, and this file holds arrays.")
     if len(arrays) == 1:
         table = _features(next(iter(arrays.values())).read())
-        target, kept = data_table.choose(columns, [], list(range(table.shape[1])))
+        target, kept = data_table.choose(hints, [], list(range(table.shape[1])))
         X, y = table[:, kept], table[:, [target]]
     else:
         vectors = [
             name for name, item in arrays.items() if sum(n > 1 for n in item.shape or ()) < 2
         ]
-        name = _name_of(arrays, [columns.target] if columns.target else vectors, "y")
+        name = _name_of(arrays, [hints.target] if hints.target else vectors, "y")
         others = [other for other in arrays if other != name]
         matrices = [other for other in others if other not in vectors] or others
-        X = _without(_features(arrays[_name_of(arrays, matrices, "X")].read()), columns.drop)
+        X = _without(_features(arrays[_name_of(arrays, matrices, "X")].read()), hints.drop)
         y = arrays[name].read()
     if y.shape not in ((X.shape[0],), (X.shape[0], 1), (1, X.shape[0])):
         raise InputError(f"X is {by(X.shape)} and y is {by(y.shape)}. X needs a row for each y.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from qterm.errors import InputError
 from qterm.problems.files import text
-from qterm.problems.files.data_file import Columns, Samples
+from qterm.problems.files.data_file import Hints, Samples
 from qterm.problems.files.text import CellLine, TextLine, counts_from, is_missing
 from qterm.support.limits import check_bytes, check_shape
 from qterm.support.progress import log
@@ -60,12 +60,12 @@ class _Layout:
     target: int
 
 
-def read(data: bytes, columns: Columns) -> Samples:
+def read(data: bytes, hints: Hints) -> Samples:
     """Read a table. Every line that is shaped like a sample is read, or refused by its number."""
     check_shape((data.count(b"\n"),))
     whole = {number: line for number, line, _ in text.lines_of(data) if line.strip()}
     content = {number: kept for number, line in whole.items() if (kept := text.content_of(line))}
-    grid = _grid(content, whole, columns.decimal)
+    grid = _grid(content, whole, hints.decimal)
     for number, line in whole.items():
         kept = content.get(number, "")  # the sign of a comment may be part of a cell
         is_cut = kept != line and (kept.count('"') % 2 or len(grid.cells(kept)) < grid.width)
@@ -75,7 +75,7 @@ def read(data: bytes, columns: Columns) -> Samples:
 
     top = _split(lines[:_LINES_JUDGED], grid.separator)
     comments = [line for number, line in whole.items() if number < top[0][0]]
-    first = _first_sample(top, grid, columns, comments)
+    first = _first_sample(top, grid, hints, comments)
     body = [line for line in lines if line[0] >= top[first][0]]
     names = _names(top[:first], whole, body[0], grid) or _commented_names(comments, grid)
     top = top[first:]
@@ -85,22 +85,22 @@ def read(data: bytes, columns: Columns) -> Samples:
             raise InputError(f"line {top[0][0]} has {grid.width} values under {len(names)} names.")
         names = ["", *names]
 
-    layout = _layout(top, names or [""] * grid.width, columns)
+    layout = _layout(top, names or [""] * grid.width, hints)
     if layout.index:
         _check_index(top, _split(body[-1:], grid.separator), layout.index[0])
-    is_plain = columns.decimal != "comma" and grid.separator != ";"
+    is_plain = hints.decimal != "comma" and grid.separator != ";"
     quickly = _read_at_once(body, grid, layout) if is_plain else None
-    features, targets = quickly or _read_by_cell(body, grid.separator, columns.decimal, layout)
+    features, targets = quickly or _read_by_cell(body, grid.separator, hints.decimal, layout)
     _refuse_sums(features, body[-1][0])
     return Samples(features, targets, [number for number, _ in body])
 
 
-def choose(columns: Columns, names: list[str], used: list[int]) -> tuple[int, list[int]]:
+def choose(hints: Hints, names: list[str], used: list[int]) -> tuple[int, list[int]]:
     """Return the target's column and the features' columns, out of those that are used."""
-    kept = kept_columns(columns.drop, names, used)
-    target = kept[-1] if columns.target is None else _find("target", columns.target, names, used)
+    kept = kept_columns(hints.drop, names, used)
+    target = kept[-1] if hints.target is None else _find("target", hints.target, names, used)
     if target not in kept:
-        raise InputError(f"problem.drop leaves out the target, {columns.target}.")
+        raise InputError(f"problem.drop leaves out the target, {hints.target}.")
     if len(kept) == 1:
         raise InputError("it has a target and no features.")
     return target, [j for j in kept if j != target]
@@ -180,7 +180,7 @@ def _grid(content: dict[int, str], whole: dict[int, str], decimal: str | None) -
     raise InputError(f"it has no samples, as a table of numbers or in LIBSVM's format.{fault}")
 
 
-def _first_sample(top: list[CellLine], grid: _Grid, columns: Columns, comments: list[str]) -> int:
+def _first_sample(top: list[CellLine], grid: _Grid, hints: Hints, comments: list[str]) -> int:
     """Return how many lines are titles and headings. A damaged sample must not pass for one."""
     has_header, width = False, grid.width
     for i, (line, cells) in enumerate(top):
@@ -188,7 +188,7 @@ def _first_sample(top: list[CellLine], grid: _Grid, columns: Columns, comments: 
         has_words, is_full = grid.has_words(cells), len(cells) >= max(width - 1, 2)
         is_numbering = counts_from(values, 0)  # as pandas heads the columns that have no name
         is_note = len(cells) < width and cells[0][:1].isalpha() and len(values) == 1
-        if columns.header is False and is_full:
+        if hints.header is False and is_full:
             return i
         if not values and (has_words or len(cells) < width - 1):
             has_header |= is_full
@@ -196,7 +196,7 @@ def _first_sample(top: list[CellLine], grid: _Grid, columns: Columns, comments: 
             return i
         elif is_note and 0 in grid.numeric:
             continue  # such as "Rows,150"
-        elif columns.header and comments and not has_words:
+        elif hints.header and comments and not has_words:
             if _commented_names(comments, grid) and not is_numbering:
                 return i
             doubt = f"holds numbers, and no comment above it has just {width} names"
@@ -204,7 +204,7 @@ def _first_sample(top: list[CellLine], grid: _Grid, columns: Columns, comments: 
                 raise InputError(f"line {line} {doubt}. Delete the comments if it is the header.")
             log.warning(f"Line {line} is taken for the header, although it holds numbers.")
             has_header = is_full
-        elif columns.header or (has_words and columns.target in set(cells) - set(values)):
+        elif hints.header or (has_words and hints.target in set(cells) - set(values)):
             has_header = is_full
         elif is_numbering and (has_words or not cells[0] or len(cells) < width):
             has_header = True
@@ -248,10 +248,10 @@ def _commented_names(comments: list[str], grid: _Grid) -> list[str]:
     return []
 
 
-def _layout(top: list[CellLine], names: list[str], columns: Columns) -> _Layout:
+def _layout(top: list[CellLine], names: list[str], hints: Hints) -> _Layout:
     filled = [j for j, name in enumerate(names) if name or any(_column(top, j))]
     index = list(takewhile(lambda j: not names[j], filled[:-1])) if any(names) else []
-    target, features = choose(columns, names, filled[len(index) :])
+    target, features = choose(hints, names, filled[len(index) :])
     while any(names) and _NAMES_INDEX.fullmatch(names[features[0]]):
         index.append(features.pop(0))
         log.warning(f"The column {names[index[-1]]!r} labels the rows, so it is no feature.")

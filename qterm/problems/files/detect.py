@@ -1,5 +1,6 @@
-"""Which format some bytes are in. The file's name plays no part."""
+"""Tells a file's format from its content alone, and which of its arrays is meant."""
 
+import math
 import re
 from dataclasses import replace
 from functools import partial
@@ -16,19 +17,11 @@ from qterm.problems.files import (
     numpy_files,
     text,
 )
-from qterm.problems.files.data_file import (
-    Array,
-    Columns,
-    Contents,
-    Hints,
-    LazyArray,
-    Samples,
-    the_matrix,
-    the_vector,
-)
+from qterm.problems.files.data_file import Array, Contents, Hints, LazyArray, Samples, listing
 from qterm.support.limits import naming
 
 DEEPEST_PACKING = 4
+_DATA_SUFFIX = "(?i:mtx|txt|csv|npy|rb)"
 _NOTES = re.compile(r"(^|/)(readme|licen[cs]e)[^/]*$|\.(md|names|pdf)$", re.IGNORECASE)
 MISTAKES = {
     rb"\s*\Z": "it is empty.",
@@ -48,13 +41,49 @@ MISTAKES = {
 }
 
 
-def contents(data: bytes, hints: Hints, depth: int = 0) -> Contents:
+def array(data: bytes, hints: Hints, depth: int = 0) -> Array:
+    """Return the matrix or the vector that is meant. Where several could be, the user must say."""
+    found, wanted = _contents(data, hints, depth), hints.array
+    if hints.length is None:
+        what, how = "matrix", "Name one with variable= (problem.variable=)."
+    else:
+        what, how = "vector", "Name one after a colon, as in data.mat:b or archive:b."
+    if wanted is None:
+        names = _likeliest(found, hints.length) or list(found)
+    else:
+        usual = (wanted,) if isinstance(wanted, str) else wanted
+        names = [name for given in usual for name in _called(found, given)]
+        what = f"array called {repr(wanted) if isinstance(wanted, str) else ' or '.join(usual)}"
+    if len(names) == 1:
+        return found[names[0]].read()
+    listed = listing(found, names or list(found))
+    if names:
+        raise InputError(f"it holds more than one {what}: {listed}. {how}")
+    raise InputError(f"it holds no {what}." + (f" It has {listed}. {how}" if listed else ""))
+
+
+def _likeliest(found: Contents, length: int | None) -> list[str]:
+    shapes = {name: item.shape or () for name, item in found.items()}
+    if length is not None:
+        return [name for name, shape in shapes.items() if math.prod(shape) == length]
+    tables = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
+    square = [name for name in tables if shapes[name][0] == shapes[name][1]]
+    return [name for name, item in found.items() if item.main] or square or tables
+
+
+def _called(found: Contents, wanted: str) -> list[str]:
+    """Return the names that are or end in `wanted`: Problem.b for b, and folder/K.mtx for K."""
+    ending = re.compile(rf"[./]{re.escape(wanted)}$|(^|/){re.escape(wanted)}\.{_DATA_SUFFIX}$")
+    return [wanted] if wanted in found else list(filter(ending.search, found))
+
+
+def _contents(data: bytes, hints: Hints, depth: int = 0) -> Contents:
     """Return the arrays that a file holds, by name."""
     if (members := _unpack(data, depth)) is not None:
         if numpy_files.is_npz(members):
             return numpy_files.npz(members)
         if "" in members:
-            return contents(members[""], hints, depth + 1)
+            return _contents(members[""], hints, depth + 1)
         return _archive(members, hints, depth + 1)
     if (arrays := _binary_arrays(data)) is not None:
         return arrays
@@ -66,25 +95,25 @@ def contents(data: bytes, hints: Hints, depth: int = 0) -> Contents:
     return {"": LazyArray(partial(matrix_table.read, data, hints))}
 
 
-def samples(data: bytes, columns: Columns, depth: int = 0) -> Samples:
+def samples(data: bytes, hints: Hints, depth: int = 0) -> Samples:
     """Return the data for a regression that a file holds. An archive may hold notes beside it."""
     if (members := _unpack(data, depth)) is not None:
         if members and numpy_files.is_npz(members):
-            return data_sets.from_arrays(numpy_files.npz(members), columns)
+            return data_sets.from_arrays(numpy_files.npz(members), hints)
         names = [name for name in members if not _NOTES.search(name)] or list(members)
         if len(names) != 1:
             listed = ", ".join(sorted(names))[:200] or "nothing"
             raise InputError(f"it holds {listed}. Unpack it, and name one file of data.")
-        return samples(members[names[0]], columns, depth + 1)
+        return samples(members[names[0]], hints, depth + 1)
     if (arrays := _binary_arrays(data)) is not None:
-        return data_sets.from_arrays(arrays, columns)
+        return data_sets.from_arrays(arrays, hints)
     data = _plain_text(data, "CSV, LIBSVM, ARFF, MATLAB, NumPy")
     if market.recognises(data) or boeing.recognises(data):
         raise InputError(
             "it is a Matrix Market or Harwell-Boeing file, which is for problem=file. Give a "
             "table, or X and y in a MATLAB or NumPy file."
         )
-    return data_sets.from_text(data, columns)
+    return data_sets.from_text(data, hints)
 
 
 def _unpack(data: bytes, depth: int) -> dict[str, bytes] | None:
@@ -115,8 +144,7 @@ def _archive(members: dict[str, bytes], hints: Hints, depth: int) -> Contents:
 
     def read(name: str) -> Array:
         with naming(name):
-            found = contents(members[name], hints, depth)
-            return the_matrix(found, None) if hints.length is None else the_vector(found, None)
+            return array(members[name], replace(hints, array=None), depth)
 
     paths = {name: PurePosixPath(name) for name in members}
     stems = {name: path.stem for name, path in paths.items()}
@@ -131,15 +159,10 @@ def _archive(members: dict[str, bytes], hints: Hints, depth: int) -> Contents:
         return {name: LazyArray(partial(read, name)) for name in members}
     main = mains[0]
     with naming(main):
-        found = contents(members[main], hints, depth)
+        found = _contents(members[main], hints, depth)
     if "" in found:
-        found = {main: replace(found[""], read=partial(_named, main, found[""]), main=True)}
+        found = {main: replace(found[""], read=naming(main)(found[""].read), main=True)}
     for name in members.keys() - {main}:
         key = stems[name].removeprefix(stems[main] + "_")
         found[name if key in found or key == stems[name] else key] = LazyArray(partial(read, name))
     return found
-
-
-def _named(name: str, item: LazyArray) -> Array:
-    with naming(name):
-        return item.read()

@@ -1,4 +1,4 @@
-"""From a file's list of entries to a matrix, whichever triangles it stores."""
+"""Builds a matrix from a file's list of entries, whichever triangles it stores."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ ROUNDING = 1e-12
 
 
 def assemble(entries: coo_array, sign: int, line_of: Callable[[int], int]) -> csr_array:
-    """`sign` is 1 for a symmetric file, −1 for a skew-symmetric one and 0 for a general one."""
+    """Return the whole matrix. `sign` is 1 if it is symmetric, −1 if skew-symmetric, and else 0."""
     row, col = entries.coords
     if sign and entries.shape[0] != entries.shape[1]:
         raise InputError(f"its header says symmetric, but it is {by(entries.shape)}.")
@@ -31,7 +31,7 @@ def assemble(entries: coo_array, sign: int, line_of: Callable[[int], int]) -> cs
 
 
 def _has_both(entries: coo_array, sign: int, line_of: Callable[[int], int]) -> bool:
-    """Whether entries come with their mirror images. If some do, all must, with equal values."""
+    """Return whether entries come with their mirror images. If some do, all must, and agree."""
     (row, col), matrix = entries.coords, entries.tocsr()
     here, there = matrix[row, col], sign * matrix[col, row]
     off = row != col
@@ -53,7 +53,7 @@ def _has_both(entries: coo_array, sign: int, line_of: Callable[[int], int]) -> b
 def from_columns(
     shape: tuple[int, int], pointers: NDArray, rows: NDArray, values: NDArray
 ) -> csc_array:
-    """A matrix from compressed columns, checked in full because SciPy trusts its indices."""
+    """Build a matrix from compressed columns, checked in full because SciPy trusts its indices."""
     check_shape(shape, len(rows))
     if pointers.dtype.kind not in "iu" or rows.dtype.kind not in "iu":
         raise InputError("its sparse indices are not integers, so it is damaged.")

@@ -120,7 +120,7 @@ def _inflate(element: MatlabElement, unpacked: int) -> MatlabElement:
 
 
 def _variables(element: MatlabElement, path: tuple[str, ...]) -> Contents:
-    """The numeric arrays in an element, named as in MATLAB. `path` is empty at the top level."""
+    """Return an element's numeric arrays, named as in MATLAB. `path` is empty at the top level."""
     if element.type != MATRIX:
         raise InputError(DAMAGED)
     parts = _elements(element.data, element.order)
@@ -190,7 +190,7 @@ def _version_7_3(data: bytes) -> Contents:
 
 
 def _dense(dataset: "h5py.Dataset") -> np.ndarray:
-    """MATLAB stores by columns, so HDF5 sees the transpose."""
+    """Read a dense array. MATLAB stores it by columns, so HDF5 sees its transpose."""
     with library_errors(HDF5_KIND):
         if dataset.external or dataset.is_virtual:
             raise ValueError("its values are in another file")

@@ -71,7 +71,7 @@ def _lines(data: bytes) -> list[TextLine]:
 
 
 def _triangle(rows: list[CellLine]) -> NDArray[np.bool_] | None:
-    """Which entries are given, if the cells on one side of the diagonal were left blank."""
+    """Return which entries are given, if the cells on one side of the diagonal were left blank."""
     n = len(rows)
     if n > 1 and all(len(cells) == i + 1 and all(cells) for i, (_, cells) in enumerate(rows)):
         return np.tri(n, dtype=bool)
@@ -122,7 +122,7 @@ def _without_first_column(rows: list[CellLine]) -> list[CellLine]:
 
 
 def _is_numbered_both_ways(rows: list[CellLine]) -> bool:
-    """Whether numbers head labelled rows, beside a corner that is empty, named or left out."""
+    """Return whether numbers head labelled rows. The corner may be empty, named or left out."""
     top, column = rows[0][1], [cells[0] for _, cells in rows[1:]]
     if not column or not all(column):
         return False
@@ -159,7 +159,7 @@ def _has_row_labels(heading: list[str], rows: list[CellLine], hints: Hints) -> b
 
 
 def _without_numbered_heading(rows: list[CellLine], hints: Hints) -> list[CellLine]:
-    """pandas heads its columns 0, 1, 2, which only the number of lines tells from values."""
+    """Drop pandas' heading 0, 1, 2, which only the number of lines tells from values."""
     (line, top), body, length = rows[0], rows[1:], hints.length
     if not body or not _are_labels(top) or any(len(cells) != len(top) for _, cells in body):
         return rows
@@ -196,7 +196,7 @@ def _is_word(cell: str) -> bool:
 
 
 def _is_data(cells: list[str], width: int, labelled: bool) -> bool:
-    """Whether a line is meant as values. A damaged one must not pass for a heading."""
+    """Return whether a line is meant as values. A damaged one must not pass for a heading."""
     filled = [cell for cell in cells if cell]
     count = sum(map(text.is_number, filled))
     if count + sum(map(text.is_missing, filled)) == len(filled) and (count or len(cells) == width):
@@ -209,7 +209,7 @@ def _is_data(cells: list[str], width: int, labelled: bool) -> bool:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    """Whether these could be node numbers: whole, and all different."""
+    """Return whether these could be node numbers: whole, and all different."""
     whole = all(cell.isdecimal() and len(cell) < 20 for cell in cells)
     return whole and len(set(cells)) == len(cells) > 0
 
@@ -289,7 +289,7 @@ def _refuse_listed_vector(rows: list[CellLine], length: int) -> None:
 
 
 def _are_entries(lines: list[list[str]]) -> bool:
-    """Whether each line is a row, a column and a value. Abaqus gives each index as two numbers."""
+    """Return whether each line is a row, a column and a value. An Abaqus index is two numbers."""
     if {len(cells) for cells in lines} not in ({3}, {5}):
         return False
     found = text.plain_values([cell for cells in lines for cell in cells[:-1]])

@@ -1,4 +1,4 @@
-"""Writing a solution to a file."""
+"""Writes a solution to a file."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to lines, to cells and to numbers."""
+"""Turns the bytes of a text file into lines, cells and numbers. A cell is read whole or refused."""
 
 import codecs
 import csv
@@ -38,7 +38,7 @@ _GROUPED = re.compile(r"[-+−(]?\d{1,3}( \d{3})+([.,]\d*)?\)?")
 
 
 def encoding_of(head: bytes) -> str | None:
-    """The wide encoding that the first bytes show, if any."""
+    """Return the wide encoding that the first bytes show, if any."""
     for mark, encoding in MARKS:
         if head.startswith(mark):
             return encoding
@@ -55,7 +55,7 @@ def is_binary(head: bytes) -> bool:
 
 
 def normalise(data: bytes) -> bytes:
-    """The text with no wide encoding or byte-order mark, and with \\n at the end of each line."""
+    """Return the text with no wide encoding or byte-order mark, and with Unix line ends."""
     if encoding := encoding_of(data):
         try:
             data = data.decode(encoding).encode()
@@ -68,7 +68,7 @@ def normalise(data: bytes) -> bytes:
 
 
 def lines_of(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
-    """Each line from `offset` on: its number, its text, and where the next one begins."""
+    """Yield each line from `offset` on: its number, its text, and where the next one begins."""
     number = data.count(b"\n", 0, offset)
     while offset < len(data):
         end = data.find(b"\n", offset) + 1 or len(data)
@@ -83,7 +83,7 @@ def lines_of(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
 
 
 def content_lines(data: bytes, offset: int = 0) -> Iterator[tuple[int, str, int]]:
-    """As `lines_of`, without comments, blank lines and a spreadsheet's empty rows."""
+    """Yield what `lines_of` does, but only the lines' content, and only where there is some."""
     for number, text, end in lines_of(data, offset):
         if content := content_of(text):
             yield number, content, end
@@ -97,7 +97,7 @@ def content_of(line: str) -> str:
 
 
 def declared_separator(lines: list[TextLine]) -> str | None:
-    """The separator that a first line such as Excel's `sep=;` names. That line is removed."""
+    """Return the separator that a first line such as Excel's `sep=;` names, and remove the line."""
     found = lines and re.fullmatch(r'"?sep=([,;|\t])"?\s*', lines[0][1], re.IGNORECASE)
     if not found:
         return None
@@ -106,7 +106,7 @@ def declared_separator(lines: list[TextLine]) -> str | None:
 
 
 def separator_of(lines: list[TextLine], decimal: str | None) -> str:
-    """What separates the cells. A comma does so only where it cannot be a decimal mark."""
+    """Return what separates the cells. A comma does so only where it cannot be a decimal mark."""
     texts = [re.sub(r'"[^"]*"', "0", text).strip(" ") for _, text in lines[:100] + lines[-100:]]
     # Titles and labels may hold any punctuation, so the lines with fewest words decide.
     texts = [text for text in texts if not re.search(r"[^\W\d_]{2}", text[-12:])] or texts
@@ -144,7 +144,7 @@ def counts_from(cells: list[str], *starts: int) -> bool:
 
 
 def split(lines: list[TextLine], separator: str) -> list[CellLine]:
-    """The cells of each line, trimmed, and without the empty ones at the end."""
+    """Return the cells of each line, trimmed, and without the empty ones at the end."""
     rows = []
     for number, text in lines:
         if separator == WHITESPACE:
@@ -191,7 +191,7 @@ def is_missing(cell: str) -> bool:
 
 
 def parse_numbers(rows: list[CellLine], decimal: str | None, separator: str) -> NDArray[np.float64]:
-    """The values of all cells, row after row."""
+    """Return the values of all cells, row after row."""
     cells = [cell for _, row in rows for cell in row]
     if decimal != "comma" and separator != ";" and (values := plain_values(cells)) is not None:
         return values
@@ -200,7 +200,7 @@ def parse_numbers(rows: list[CellLine], decimal: str | None, separator: str) -> 
 
 
 def plain_values(cells: list[str]) -> NDArray[np.float64] | None:
-    """The quick way, for cells that are all finite and spelled as in C."""
+    """Return the values quickly, or None unless all are finite and spelled as in C."""
     try:
         values = np.array(list(map(float, cells)))
     except ValueError:
@@ -239,7 +239,7 @@ def _parts(cell: str) -> re.Match[str] | None:
 
 
 def _decimal_mark(rows: list[CellLine], decimal: str | None, separator: str) -> str:
-    """The one decimal mark of a file. 1,234 says nothing, so other cells or the user must."""
+    """Return a file's decimal mark. 1,234 does not show it, so other cells or the user must."""
     proof: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     groups_seen = False

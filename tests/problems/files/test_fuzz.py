@@ -9,7 +9,7 @@ from scipy import sparse
 
 from qterm.errors import InputError
 from qterm.problems.files import data_table
-from qterm.problems.files.data_file import Columns, DataFile
+from qterm.problems.files.data_file import DataFile, Hints
 
 ROUNDS = 600
 PIECES = [bytes([byte]) for byte in b"0123456789.,;+-eEdD \t\n\r\"'%#()[]|_\0\1\5\x0e\xa0\xff"]
@@ -105,7 +105,7 @@ def test_the_fast_and_the_careful_parser_agree(seed):
 def test_data_for_a_regression_is_sound_or_refused(seed):
     accepted = 0
     for data in mutations(seed):
-        if samples := outcome(DataFile("data", data).samples, Columns()):
+        if samples := outcome(DataFile("data", data).samples, Hints()):
             features = sparse.csr_array(samples.features)
             features.check_format(full_check=True)
             assert np.isfinite(features.data).all(), data
@@ -118,10 +118,10 @@ def test_data_for_a_regression_is_sound_or_refused(seed):
 def test_the_quick_and_the_careful_parser_agree_on_a_table(separator):
     accepted = 0
     for data in mutations("a,b,y\n1.5,-2,0\n3,4e1,1\n0.25,7,1\n".replace(",", separator), 400):
-        if fast := outcome(DataFile("data", data).samples, Columns()):
+        if fast := outcome(DataFile("data", data).samples, Hints()):
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(data_table, "_read_at_once", lambda *arguments: None)
-                careful = outcome(DataFile("data", data).samples, Columns())
+                careful = outcome(DataFile("data", data).samples, Hints())
             if careful:
                 assert np.array_equal(fast.features, careful.features), data
                 assert np.array_equal(fast.targets, careful.targets), data

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from qterm.errors import InputError
-from qterm.problems.files.data_file import Columns, DataFile
+from qterm.problems.files.data_file import DataFile, Hints
 
 X, Y = np.array([[1234.5, 0, -2], [0.25, 1, 0], [0, 7, 1e-3]]), np.array([1.5, -1, 3])
 FRAME = pd.DataFrame(X, columns=["größe m", "b", "c %"]).assign(y=Y)
@@ -20,7 +20,7 @@ LIBSVM = "1.5 1:1234.5 3:-2\n-1 1:.25 2:1\n+3 2:7 3:1e-3\n"
 
 
 def read(content, **options):
-    samples = DataFile("data", encoded(content)).samples(Columns(**options))
+    samples = DataFile("data", encoded(content)).samples(Hints(**options))
     features = samples.features
     return features if isinstance(features, np.ndarray) else features.toarray(), samples.targets
 
