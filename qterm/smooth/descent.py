@@ -22,7 +22,7 @@ class Descent:
     """A stepper with its line search, and what they need near rounding level and non-finite f.
 
     A ledger is charged as a `Method` with the same steps would be: for the values that the line
-    search reads, and for an iterate's gradient once a step is taken from it.
+    search reads and does not remember, and for an iterate's gradient once a step leaves it.
     """
 
     def __init__(
@@ -97,7 +97,7 @@ class Descent:
                 continue
             if trial.key == point.key:
                 break
-            if ledger and (self._reads_f or t < 1):
+            if ledger and (self._reads_f or t < 1) and trial.key not in objective.values:
                 ledger.ask(trial.key, VALUE)
             f = trial.f = objective.value(x, trial.key)
             del x

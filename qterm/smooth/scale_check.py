@@ -7,7 +7,7 @@ import numpy as np
 
 from qterm.method.point import Point
 from qterm.smooth.objective import Objective
-from qterm.support.arrays import Indices, Vector
+from qterm.support.arrays import Indices, Vector, norm
 from qterm.terms import term_value
 
 _PROMISE = 1e-3  # the share of f's fall so far that its gradient may still promise
@@ -46,7 +46,7 @@ def doubt_of_units(
     # A variable meets the tolerance by being near its bound, however steep f is there.
     if len(objective.box.lower) and point.g @ g > 100 * tolerance:
         return FAR
-    promise = max(np.abs(g * point.x).sum(), np.abs(g * x0).sum())
+    promise = max(norm(g * point.x), norm(g * x0))  # a plain sum would grow with n
     if promise > _PROMISE * fall > 0 and _has_moved(point.x, x0, g, promise):
         return FAR
     with np.errstate(all="ignore"):
@@ -62,7 +62,7 @@ def doubt_of_units(
 def _has_moved(x: Vector, x0: Vector, g: Vector, promise: float) -> bool:
     """Tell whether the variables that hold the promise have gone a fair way from their start."""
     moves = np.abs(x - x0)
-    return bool(moves.max() > _NEAR and np.abs(g) @ moves > _NEAR * promise)
+    return bool(moves.max() > _NEAR and norm(g * moves) > _NEAR * promise)
 
 
 def _falls_along(objective: Objective, point: Point, g: Vector, gain: float) -> bool:
