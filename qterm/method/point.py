@@ -25,7 +25,7 @@ class Point:
         self.f = self.largest = self.projected_squared = self.free_squared = math.nan
 
     def scale(self) -> float:
-        """The size of x, or 1 if it is smaller: what a change in x is large or small against."""
+        """Return the size of x, or 1 if that is more: what a change in x is measured against."""
         x = self.x  # for a few entries, `max` takes several times as long as `argmax`
         return max(1.0, x.item(x.argmax()), -x.item(x.argmin()))
 
@@ -42,10 +42,10 @@ class Secant(NamedTuple):
     gs: float
 
     def quadratic_rise(self) -> float:
-        """The change in f, if f is quadratic along s: the mean of the slopes at its ends."""
+        """Return the change in f, if f is quadratic along s: the mean of the slopes at its ends."""
         return self.gs + self.sy / 2
 
     def shows_curvature(self) -> bool:
-        """Whether both Barzilai–Borwein steps are positive and finite."""
+        """Tell whether both Barzilai–Borwein steps are positive and finite."""
         ss, sy, yy, _ = self
         return sy > 0 and yy > 0 and 0 < ss / sy < math.inf and 0 < sy / yy < math.inf

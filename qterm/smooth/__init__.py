@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        """The solver loads at its first use, as a sweep on Ax = b needs only the line searches."""
+        """Load the solver at its first use, as a sweep on Ax = b needs only the line searches."""
         if name not in __all__:
             raise AttributeError(f"module 'qterm.smooth' has no attribute {name!r}")
         from qterm.smooth import scipy_adapter, solver

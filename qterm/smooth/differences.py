@@ -37,7 +37,7 @@ class Differences:
         self.jump, self._f_at_jump = jump, abs(f)
 
     def gradient(self, x: Vector, f: float, epsilon: float) -> Vector:
-        """The gradient at x. A variable with equal bounds gets zero."""
+        """Return the gradient at x. A variable with equal bounds gets zero."""
         g, self.errors = np.zeros(len(x)), np.zeros(len(x))
         for i in range(len(x)):
             g[i], self.errors[i], offset = self._entry(x, f, i, epsilon)
@@ -47,7 +47,7 @@ class Differences:
         return g
 
     def _entry(self, x: Vector, f: float, i: int, epsilon: float) -> tuple[float, float, float]:
-        """The derivative by x[i], its error, and the spacing if f's rounding may hide the slope."""
+        """Return the derivative by x[i], its error, and the spacing if f was level across it."""
         # A large f rounds coarsely, and needs a wide spacing to show a small slope.
         relative = min((epsilon * max(1.0, abs(f))) ** (1 / 3), max(_WIDEST, epsilon ** (1 / 3)))
         jump = self.jump * (abs(f) / self._f_at_jump if abs(f) < self._f_at_jump else 1.0)
@@ -68,7 +68,7 @@ class Differences:
         return slope, error, 0.0
 
     def _least_change(self, x: Vector, f: float, i: int, h: float, error: float) -> float:
-        """The height of f's steps along x[i], or 0 if they hide no more than the known error."""
+        """Return the height of f's steps along x[i], or 0 if they hide only the known error."""
         harmless = max(10 * (self.accuracy or 0.0), 4 * error) * abs(h)
         still, moved, change = 0.0, h, abs(self._rise(x, f, i, h)[1])
         while not change > 0:  # on either side in turn
@@ -90,14 +90,14 @@ class Differences:
         return 0.0
 
     def _interval(self, i: int, here: float) -> tuple[float, float]:
-        """The bounds of x[i], unless a method's extrapolation has left them."""
+        """Return the bounds of x[i], unless a method's extrapolation has left them."""
         lower, upper = self._box.interval(i)
         return (lower, upper) if lower <= here <= upper else (-math.inf, math.inf)
 
     def _slope(
         self, x: Vector, f: float, i: int, near: float, far: float, rounding: float
     ) -> tuple[float, float]:
-        """The derivative by x[i] and its error, of which f's rounding accounts for `rounding`."""
+        """Return the derivative by x[i] and its error, which is at least `rounding`."""
         slope = coarse = self._parabola_slope(x, f, i, near, far)
         if self.accuracy is None or not math.isfinite(slope):
             return slope, rounding
@@ -118,7 +118,7 @@ class Differences:
         return (rise_a / a * b - rise_b / b * a) / (b - a)
 
     def _rise(self, x: Vector, f: float, i: int, offset: float) -> tuple[float, float]:
-        """The change in x[i] that rounding and the bounds allow, and the change in f."""
+        """Return the change in x[i] that rounding and the bounds allow, and the change in f."""
         lower, upper = self._interval(i, x[i])
         moved = x.copy()
         moved[i] = min(max(x[i] + offset, lower), upper)

@@ -58,14 +58,14 @@ class LineSearch(Parametrised):
         return f"{self.name}: {key}"
 
     def reference(self, values: Sequence[float]) -> float:
-        """The value to beat, from f at every iterate so far. It is called once for each iterate.
+        """Return the value to beat, from f at every iterate so far. Each iterate makes one call.
 
         The present f, `values[-1]`, stands in for anything less.
         """
         raise NotImplementedError
 
     def shorten(self, trial: TrialPoint) -> float:
-        """The next t, between 0 and `trial.t`."""
+        """Return the next t, between 0 and `trial.t`."""
         return trial.suggested
 
 
@@ -85,8 +85,10 @@ class _Shrinking(LineSearch):
 class GLL(_Shrinking):
     """Grippo, Lampariello and Lucidi (1986): beat the largest of the last `memory` values of f.
 
-    With a memory of 1 it is Armijo's monotone search. A trial must beat it by `decrease`·t·|g·d|.
-    `shrink=0.5` halves a rejected step, where the default interpolates.
+    Args:
+        memory: With 1 it is Armijo's monotone search.
+        decrease: A trial must beat that value by `decrease`·t·|g·d|.
+        shrink: The factor for a rejected t, such as 0.5. The default, 0, interpolates.
 
     >>> GLL(memory=10, shrink=0.5).reference([3.0, 5.0, 4.0])
     5.0
@@ -106,7 +108,7 @@ class ZhangHager(_Shrinking):
 
     Args:
         eta: η, from 0 to 1. With 0 it is Armijo's monotone search.
-        decrease, shrink: As for `GLL`.
+        decrease, shrink: They mean what they do in `GLL`.
 
     >>> ZhangHager(eta=0.5).reference([3.0])
     3.0
@@ -148,7 +150,7 @@ LINE_SEARCHES: dict[str, type[LineSearch]] = {
 
 
 def line_search_for(choice: object, **parameters: Value) -> LineSearch:
-    """A checked line search of its own, from a name or a class with parameters, or an object."""
+    """Return a checked copy of a line search, given by its name, its class or an object."""
     if choice is None:
         choice = NoSearch
     elif isinstance(choice, str) and choice in LINE_SEARCHES:

@@ -23,7 +23,7 @@ _SYNONYMS = {"tol": "gtol", "maxfun": "maxfev"}
 
 
 def scipy_method(method: Choice = None, *, line_search: Search = "auto") -> "ScipyMethod":
-    """A `method=` for `scipy.optimize.minimize`, and so for `basinhopping` and its like.
+    """Return a `method=` for `scipy.optimize.minimize`, and so for `basinhopping` and its like.
 
     The arguments are those of `qterm.minimize`. SciPy's `options` may hold `gtol` (or `tol`),
     `maxiter`, `maxfev` (or `maxfun`), `disp`, and `minimize`'s `line_search`, `first_step`, `term`,
@@ -45,7 +45,7 @@ class ScipyMethod:
     line_search: Search
 
     def lower(self) -> str:
-        """SciPy's name for a custom method. `shgo` asks for it, as if each method were a string."""
+        """Return SciPy's name for a custom method. `shgo` takes every method for a string."""
         return "_custom"
 
     def __call__(
@@ -103,7 +103,7 @@ class ScipyMethod:
             hessp=hessp,
             bounds=bounds,
             method=method,
-            callback=_unheeded(callback) if callable(callback) else callback,
+            callback=_without_answer(callback) if callable(callback) else callback,
             **settings,
         )
         if disp:
@@ -116,8 +116,8 @@ def _times_hessian(hess: Function, x: Vector, p: Vector, *args: object) -> objec
     return hessian * p if len(p) == 1 and not hasattr(hessian, "matvec") else hessian @ p
 
 
-def _unheeded(callback: Callback) -> Callback:
-    """SciPy ignores what a callback returns. The wrapper keeps its signature, which SciPy reads."""
+def _without_answer(callback: Callback) -> Callback:
+    """Wrap a callback so that, as in SciPy, its answer is ignored and its signature is read."""
 
     @functools.wraps(callback, updated=())
     def call(*args: object, **keywords: object) -> None:
