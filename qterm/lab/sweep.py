@@ -3,26 +3,28 @@
 import dataclasses
 import io
 import json
-from collections.abc import Sequence
-from contextlib import ExitStack
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from qterm.errors import InputError
-from qterm.lab.jobs.execution import pass_on_trouble
+from qterm.lab.analysis.wording import listed
+from qterm.lab.jobs.execution import EndedJob, pass_on_trouble
 from qterm.lab.jobs.identity import source_digest
 from qterm.lab.jobs.job import Job, check_config
 from qterm.lab.jobs.outputs import check_outputs
-from qterm.lab.jobs.planning import Plan, Planner
+from qterm.lab.jobs.planning import Planner
 from qterm.lab.jobs.summary import JobSummary
 from qterm.lab.model.command import Command
 from qterm.lab.model.labels import sweep_name
+from qterm.lab.model.measures import SECONDS
 from qterm.lab.model.records import Run
 from qterm.lab.pools import open_pool
 from qterm.lab.pools.callbacks import run_watched
-from qterm.lab.store import Entry, StoredRun, Writer, layout, open_writer
+from qterm.lab.store import Entry, StoredRun, layout, open_writer
 from qterm.lab.store.series import LEAST_GRADIENT, Points
 from qterm.lab.store.views import View
 from qterm.lab.views.pages import pages_or_plain
@@ -30,7 +32,7 @@ from qterm.lab.views.sweep import show_sweep
 from qterm.problems.files.output import write_vector
 from qterm.result import Status
 from qterm.support import shell
-from qterm.support.progress import Progress, log, no_progress
+from qterm.support.progress import Progress, count, log, no_progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,151 +54,207 @@ class EndedSweep:
 
 
 def run_sweep(command: Command, progress: Progress = no_progress) -> EndedSweep:
-    configs = [check_config(config) for config in command.configs]
-    outputs = [config.output for config in configs]
-    check_outputs(outputs, configs, command)
-    planner = Planner()
-    with open_writer(command, source_digest()) as writer, ExitStack() as running:
-        pool = running.enter_context(open_pool(command, planner))
-        plan = planner.plan(configs)
-        reused = _reusable(writer, plan, command) if command.running.resume else {}
-        writers = _writers_of(outputs, plan)
-        planner.check_plan(plan, done=reused)
-        jobs = plan.by_identity()
-        summaries = {job: summary for job, (_, summary) in reused.items()}
-        for identity in reused.keys() & writers.values():
-            solution = writer.store.artifact(reused[identity][0].id, layout.SOLUTION_FILE)
-            _write_outputs(writers, identity, solution, summaries[identity])
-        todo = [job for identity, job in jobs.items() if identity not in reused]
+    with planned(command) as sweep:
+        return sweep.run(progress)
+
+
+@contextmanager
+def planned(command: Command) -> Iterator["PlannedSweep"]:
+    """Check and plan a sweep without solving anything. It can be run inside the block."""
+    with ExitStack() as store, ExitStack() as pool:
+        yield PlannedSweep(command, store, pool)
+
+
+class PlannedSweep:
+    """A sweep whose jobs are known, and either stored or checked against their problems."""
+
+    def __init__(self, command: Command, closing_store: ExitStack, closing_pool: ExitStack) -> None:
+        configs = [check_config(config) for config in command.configs]
+        outputs = [config.output for config in configs]
+        check_outputs(outputs, configs, command)
+        self._command, self._planner, self._closing_pool = command, Planner(), closing_pool
+        self._writer = closing_store.enter_context(open_writer(command, source_digest()))
+        self._store, self._experiment = self._writer.store, self._writer.experiment_id
+        self._pool = closing_pool.enter_context(open_pool(command, self._planner))
+        self._plan = self._planner.plan(configs)
+        self._reused: dict[str, StoredRun] = {}  # by the job's identity, as are the next two
+        self._runs: dict[str, Run] = {}
+        self._curves: dict[str, Points] = {}
+        self._outputs: dict[str, str] = {}  # the identity of the job that writes each file
+        for output, job in zip(outputs, self._plan.jobs, strict=True):
+            if output and job and self._outputs.setdefault(output, job.identity) != job.identity:
+                raise InputError(
+                    f"Several jobs would write output={output}. Run one job, or give each its own "
+                    f"name, as in {shell.quote('output=x_${method.name}.npy')}."
+                )
+        self._find_reusable()
+        self._plan.check(self._planner.check, done=self._reused)
+
+    @property
+    def jobs(self) -> list[Job]:
+        return list(self._plan.by_identity().values())
+
+    def run(self, progress: Progress = no_progress, unless_stored: bool = False) -> EndedSweep:
+        """Solve what the store lacks, and store the sweep.
+
+        With `unless_stored`, it also reuses what was stored since it was planned. If the latest
+        sweep of its name then has exactly its jobs, that is returned and nothing is written.
+        """
+        if unless_stored:
+            self._find_reusable()
+        sweep_id, page = self._same_sweep() if unless_stored else None, ""
+        if sweep_id is None:
+            sweep_id = self._solve(progress)
+            if not self._writer.unlogged:
+                page = pages_or_plain(self._experiment, lambda: self._show(sweep_id))[0]
+        for identity in self._reused.keys() & self._outputs.values():
+            row = self._reused[identity]
+            self._write_outputs(identity, self._store.artifact(row.id, layout.SOLUTION_FILE))
+        self._closing_pool.close()
+        return EndedSweep(
+            id=sweep_id,
+            jobs=[(job, JobSummary.of(self._runs[job.identity])) for job in self.jobs],
+            reused=len(self._reused),
+            missing=self._plan.missing,
+            skipped=self._plan.skipped,
+            store=self._store.name,
+            unlogged=bool(self._writer.unlogged),
+            page=page,
+        )
+
+    def _todo(self) -> list[Job]:
+        return [job for job in self.jobs if job.identity not in self._reused]
+
+    def _find_reusable(self) -> None:
+        """Find the latest stored run of each job, or of one whose probe differs by rounding."""
+        running, jobs = self._command.running, {job.identity: job for job in self._todo()}
+        if not running.resume:
+            return
+        probed = {job.unprobed: job for job in jobs.values() if job.inspection.probe}
+        for row in self._store.find(layout.UNPROBED, probed, self._experiment) if probed else ():
+            job = probed[row.tags[layout.UNPROBED]]
+            if (probe := job.inspection.probe) and probe.agrees(json.loads(row.tags[layout.PROBE])):
+                jobs[row.tags[layout.JOB]] = job
+        latest: dict[str, tuple[Job, StoredRun]] = {}
+        for row in self._store.finished(jobs, self._experiment):
+            job = jobs[row.tags[layout.JOB]]
+            latest.setdefault(job.identity, (job, row))
+        is_serial = running.workers == 1 and not (running.scheduler or self._command.launch)
+        for job, row in latest.values():
+            run = self._store.run(row.id)
+            was_cut = any(s.status is Status.MAX_MEMORY for s in run.starts)  # by QTERM_MAX_GB
+            wants_own_times = is_serial and job.config.lockstep is False
+            if not (was_cut or (wants_own_times and run.in_worker)):
+                self._reused[job.identity], self._runs[job.identity] = row, run
+
+    def _same_sweep(self) -> str | None:
+        """Return the id of the latest sweep of this name, if it has exactly these stored jobs."""
+        if (name := self._command.running.tracking.name) and not self._todo():
+            with suppress(InputError):  # there is none
+                parent = self._store.parent(name)
+                stored = [row.tags[layout.JOB] for row in self._store.jobs(parent)]
+                if parent.status == "FINISHED" and stored == self._identities():
+                    return parent.id
+        return None
+
+    def _identities(self) -> list[str]:
+        """Return the identities under which the store has the jobs, or will have them."""
+        stored = {identity: row.tags[layout.JOB] for identity, row in self._reused.items()}
+        return [stored.get(job.identity, job.identity) for job in self.jobs]
+
+    def _solve(self, progress: Progress) -> str:
+        """Run the jobs that are not reused under a new sweep, and return its id."""
+        with self._writer.parent(planned := self._entry()) as parent:
+            deleted = self._writer.claim(self._reused.values())
+            self._reused = {job: row for job, row in self._reused.items() if row.id not in deleted}
+            self._runs = {job: self._runs[job] for job in self._reused}
+            self._run_jobs(self._todo(), str(parent.id), progress)
+            if (ended := self._entry()).artifacts != planned.artifacts:  # a job proved unsuited
+                parent.artifacts, parent.metrics = ended.artifacts, ended.metrics
+            failures = sum(run.failure is not None for run in self._runs.values())
+            parent.metrics |= {"jobs_reused": len(self._reused), "jobs_failed": failures}
+            parent.status = "FAILED" if failures else "FINISHED"
+        return str(parent.id)
+
+    def _run_jobs(self, todo: list[Job], sweep_id: str, progress: Progress) -> None:
+        jobs, seen, unsuited = self._plan.by_identity(), set[str](), {}
+        self._tell_what_changed(todo)
         if not all(job.config.compiled for job in todo):
             progress = no_progress  # a debugger needs the terminal
-        seen, unsuited, curves = set[str](), {}, {}
-        parent = running.enter_context(writer.parent(_parent(command, plan)))
-        advance = running.enter_context(progress(len(todo), "jobs"))
-        for ended in run_watched(command, plan, pool, todo, summaries):
-            advance()
-            if ended.is_unsuited:
-                unsuited[ended.identity] = ended.complaint
-                continue
-            writer.add(ended.entry, parent.id)
-            pass_on_trouble(jobs[ended.identity], ended, seen)
-            summaries[ended.identity] = JobSummary.of(ended.run)
-            curves[ended.identity] = ended.entry.series.get(LEAST_GRADIENT, [])
-            if x := ended.entry.artifacts.get(layout.SOLUTION_FILE):
-                _write_outputs(writers, ended.identity, x, summaries[ended.identity])
-        if unsuited:
-            plan.skip(unsuited)
-            jobs, again = plan.by_identity(), _parent(command, plan)
-            parent.artifacts, parent.metrics = again.artifacts, again.metrics
-        failures = sum(summary.failed for summary in summaries.values())
-        parent.metrics |= {"jobs_reused": len(reused), "jobs_failed": failures}
-        parent.status = "FAILED" if failures else "FINISHED"
-        running.close()
-        rows = {identity: stored for identity, (stored, _) in reused.items()}
-        show = partial(_show, writer, str(parent.id), jobs, rows, curves)
-        page = "" if writer.unlogged else pages_or_plain(writer.experiment_id, show)[0]
-    return EndedSweep(
-        id=str(parent.id),
-        jobs=[(job, summaries[identity]) for identity, job in jobs.items()],
-        reused=len(reused),
-        missing=plan.missing,
-        skipped=plan.skipped,
-        store=writer.store.name,
-        unlogged=bool(writer.unlogged),
-        page=page,
-    )
+        with progress(len(todo), "jobs") as advance:
+            for ended in run_watched(self._command, self._plan, self._pool, todo, self._runs):
+                advance()
+                if ended.is_unsuited:
+                    unsuited[ended.identity] = ended.complaint
+                    continue
+                self._writer.add(self._job_entry(jobs[ended.identity], ended), sweep_id)
+                pass_on_trouble(jobs[ended.identity], ended, seen)
+                self._runs[ended.identity] = ended.run
+                self._curves[ended.identity] = ended.curves.series.get(LEAST_GRADIENT, [])
+                if x := ended.curves.artifacts.get(layout.SOLUTION_FILE):
+                    self._write_outputs(ended.identity, x)
+        self._plan.skip(unsuited)
 
+    def _tell_what_changed(self, todo: list[Job]) -> None:
+        """Say so if jobs run again although the store has finished runs of their configs."""
+        jobs = {job.config_digest: job for job in todo} if self._command.running.resume else {}
+        causes: dict[str, list[str]] = {}
+        for row in self._store.find(layout.CONFIG, jobs, self._experiment, "FINISHED"):
+            job, stored = jobs[row.tags[layout.CONFIG]], json.loads(row.tags[layout.VERSIONS])
+            changed = [name for name in job.versions if stored.get(name) != job.versions[name]]
+            is_other = row.tags[layout.JOB] != job.identity and job.inspection.probe
+            causes.setdefault(job.identity, changed or ["what your code reads"] * bool(is_other))
+        if changed := [name for names in causes.values() for name in names]:
+            number = count(sum(map(bool, causes.values())), "stored job")
+            log.info(f"Running {number} again, after a change to {listed(changed, most=4)}.")
 
-def _show(
-    writer: Writer,
-    sweep_id: str,
-    jobs: dict[str, Job],
-    reused: dict[str, StoredRun],
-    curves: dict[str, Points],
-) -> list[View]:
-    """Save the sweep's views. What the command knows spares a download for each job."""
-    children = writer.store.find(layout.PARENT, sweep_id, writer.experiment_id)
-    rows = reused | {row.tags[layout.JOB]: row for row in children if layout.JOB in row.tags}
-    runs = [
-        Run(id=rows[identity].id, config=job.config, problem_id=job.problem_id)
-        for identity, job in jobs.items()
-        if identity in rows  # the store may have refused one
-    ]
-    by_id = {row.id: row for row in rows.values()}
-    known = {rows[identity].id: points for identity, points in curves.items() if identity in rows}
-    return show_sweep(writer.store, writer.store.parent(sweep_id), runs, by_id, curves=known)
+    def _entry(self) -> Entry:
+        jobs = dict(zip(self._identities(), self.jobs, strict=True))
+        content = {
+            "command": self._command.line,
+            "experiment": self._command.experiment,
+            "jobs": list(jobs),
+            "changed": {key: names for key in jobs if (names := jobs[key].config.method.changed)},
+            "missing": self._plan.missing,
+            "skipped": self._plan.skipped,
+        }
+        return Entry(
+            name=layout.as_text(sweep_name(self._command.line)),
+            tags={layout.KIND: "sweep"},
+            metrics={"jobs": len(self.jobs)},
+            artifacts={layout.SWEEP_FILE: layout.to_json(content)},
+        )
 
+    def _job_entry(self, job: Job, ended: EndedJob) -> Entry:
+        # The UI's Duration is the time of the solves, without compiling or building the problem.
+        seconds = sum(filter(math.isfinite, map(SECONDS.of, ended.run.starts)))
+        entry = layout.job_entry(job.name, job.identity, ended.run, ended.curves.started)
+        entry.ended, entry.started = entry.started, entry.started - round(1000 * seconds)
+        entry.series |= ended.curves.series
+        entry.artifacts |= ended.curves.artifacts
+        entry.tags |= {layout.CONFIG: job.config_digest, layout.VERSIONS: json.dumps(job.versions)}
+        if probe := job.inspection.probe:
+            entry.tags |= {layout.UNPROBED: job.unprobed, layout.PROBE: json.dumps(probe.numbers)}
+        codes = {
+            "rule.py": job.method_code.method,
+            "line_search.py": job.method_code.search,
+            "problem.py": self._planner.problem_code(job),
+        }
+        entry.artifacts |= {name: c.text.encode() for name, c in codes.items() if c and c.text}
+        return entry
 
-def _parent(command: Command, plan: Plan) -> Entry:
-    identities = list(plan.by_identity())
-    content = {
-        "command": command.line,
-        "experiment": command.experiment,
-        "jobs": identities,
-        "changed": {j.identity: keys for j in plan.jobs if j and (keys := j.config.method.changed)},
-        "missing": plan.missing,
-        "skipped": plan.skipped,
-    }
-    return Entry(
-        name=layout.as_text(sweep_name(command.line)),
-        tags={layout.KIND: "sweep"},
-        metrics={"jobs": len(identities)},
-        artifacts={layout.SWEEP_FILE: layout.to_json(content)},
-    )
-
-
-def _reusable(
-    writer: Writer, plan: Plan, command: Command
-) -> dict[str, tuple[StoredRun, JobSummary]]:
-    """The latest stored run of each job that has one, by identity."""
-    _adopt_identities(writer, plan)
-    jobs, latest = plan.by_identity(), dict[str, StoredRun]()
-    for stored in writer.store.finished(jobs, writer.experiment_id):
-        latest.setdefault(stored.tags[layout.JOB], stored)
-    serial = command.running.workers == 1 and not (command.running.scheduler or command.launch)
-    reusable = {}
-    for identity, stored in latest.items():
-        wants_own_times = serial and jobs[identity].config.lockstep is False
-        needs_starts = wants_own_times or jobs[identity].config.is_budget
-        if stored.metrics["converged"] == 1 and not needs_starts:
-            reusable[identity] = stored, JobSummary.of_stored(stored)
-            continue
-        run = writer.store.run(stored.id)
-        was_cut = any(start.status is Status.MAX_MEMORY for start in run.starts)  # by QTERM_MAX_GB
-        if not (was_cut or (wants_own_times and run.in_worker)):
-            reusable[identity] = stored, JobSummary.of(run)
-    return reusable
-
-
-def _adopt_identities(writer: Writer, plan: Plan) -> None:
-    """A job takes the identity of a stored one whose probe differs from its own by rounding."""
-    jobs = {job.unprobed: job for job in plan.jobs if job and job.is_repeatable}
-    adopted: dict[str, str] = {}
-    for row in writer.store.find(layout.UNPROBED, jobs, writer.experiment_id) if jobs else ():
-        job = jobs[row.tags[layout.UNPROBED]]
-        if job.probe.agrees(json.loads(row.tags[layout.PROBE])):
-            adopted.setdefault(job.identity, row.tags[layout.JOB])
-    plan.jobs = [
-        job and dataclasses.replace(job, identity=adopted.get(job.identity, job.identity))
-        for job in plan.jobs
-    ]
-
-
-def _writers_of(outputs: Sequence[str | None], plan: Plan) -> dict[str, str]:
-    """The identity of the job that writes each output."""
-    writers: dict[str, str] = {}
-    for output, job in zip(outputs, plan.jobs, strict=True):
-        if output and job and writers.setdefault(output, job.identity) != job.identity:
-            raise InputError(
-                f"Several jobs would write output={output}. Run one job, or give each its own "
-                f"name, as in {shell.quote('output=x_${method.name}.npy')}."
-            )
-    return writers
-
-
-def _write_outputs(writers: dict[str, str], identity: str, x: bytes, summary: JobSummary) -> None:
-    for path, writer in writers.items():
-        if writer == identity:
+    def _write_outputs(self, identity: str, x: bytes) -> None:
+        for path in (path for path, writer in self._outputs.items() if writer == identity):
             write_vector(path, np.load(io.BytesIO(x)))
-            caveat = ", but not every start converged" if summary.trouble else ""
-            log.info(f"Wrote x to {path}{caveat}.")
+            is_whole = all(start.succeeded for start in self._runs[identity].starts)
+            log.info(f"Wrote x to {path}{'' if is_whole else ', but not every start converged'}.")
+
+    def _show(self, sweep_id: str) -> list[View]:
+        """Save the sweep's views. What the command knows spares a download for each job."""
+        children = self._store.find(layout.PARENT, sweep_id, self._experiment)
+        rows = self._reused | {r.tags[layout.JOB]: r for r in children if layout.JOB in r.tags}
+        kept = [job.identity for job in self.jobs if job.identity in rows]  # one may be refused
+        runs = [dataclasses.replace(self._runs[job], id=rows[job].id) for job in kept]
+        curves = {rows[job].id: self._curves[job] for job in kept if job in self._curves}
+        by_id = {row.id: row for row in rows.values()}
+        return show_sweep(self._store, self._store.parent(sweep_id), runs, by_id, curves=curves)

@@ -113,6 +113,11 @@ class Smooth:
         """The minimum if it was given as a number. Reading it never starts a search."""
         return self._stated()[2]
 
+    @property
+    def _finders(self) -> dict[str, Callable[[], float | None]]:
+        """Return those of minimum, L and mu that were given as functions, by name."""
+        return {c: vars(self)[c] for c in ("minimum", "L", "mu") if callable(vars(self)[c])}
+
     def _stated(self) -> list[float | None]:
         """Return L, mu and the minimum, with None for those that would have to be found."""
         given = [vars(self)[name] for name in ("L", "mu", "minimum")]

@@ -12,7 +12,7 @@ import numpy
 import scipy
 
 import qterm
-from qterm.lab.model.config import JobConfig, ProblemConfig
+from qterm.lab.model.config import ProblemConfig
 from qterm.problems import KINDS
 from qterm.problems.base import Inputs
 from qterm.version import __version__
@@ -66,10 +66,11 @@ def problem_key(config: ProblemConfig, inputs: Inputs, others: Iterable[Path], c
     return digest({k: v for k, v in config.as_dict().items() if k not in unset}, files, code)
 
 
-def job_identity(config: JobConfig, problem: str, code: tuple[str, ...]) -> str:
-    """`problem` is its key, and `code` has the digests of the user's classes in its method."""
-    versions = [__version__, numpy.__version__, scipy.__version__, numba.__version__]
-    return digest(config.as_dict(), problem, code, source_digest(), versions)
+def installed_versions() -> dict[str, str]:
+    """Return the version of each installed package that decides results, by its name."""
+    libraries = {"NumPy": numpy, "SciPy": scipy, "Numba": numba}
+    own = {"qterm": f"{__version__} {source_digest()}"}
+    return own | {name: library.__version__ for name, library in libraries.items()}
 
 
 def digest(*content: object) -> str:

@@ -1,29 +1,28 @@
-"""A job, and the check that turns settings into its config."""
+"""A job, and how its solver and its problem are made from its config."""
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 
 from qterm.errors import InputError
-from qterm.lab.jobs.faults import blaming
-from qterm.lab.jobs.identity import source_digest
-from qterm.lab.jobs.probes import Behaviour, Probe
-from qterm.lab.jobs.user_code import UserClass, is_from_python, names_a_file, user_class
-from qterm.lab.model.config import JobConfig, MethodConfig, ProblemConfig, Settings
+from qterm.lab.jobs.identity import digest
+from qterm.lab.jobs.probes import Inspection
+from qterm.lab.jobs.user_code import UserClass, blaming, is_from_python, names_a_file, user_class
+from qterm.lab.model.config import JobConfig, MethodConfig, ProblemConfig
 from qterm.lab.solvers import Solver, solver_for
 from qterm.lab.solvers.methods import LINE_SEARCH
 from qterm.method import Method
 from qterm.problems import KINDS
-from qterm.problems.base import Instance, Problem
+from qterm.problems.base import Problem
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
 from qterm.support.parameters import values_of
 from qterm.support.progress import log
-from qterm.version import __version__
 
 
 @dataclass(frozen=True)
 class MethodCode:
-    """The user's classes that a job's method consists of. A built-in one has none."""
+    """The user's classes that a job's method consists of. A built-in method has none."""
 
     method: UserClass | None = None
     search: UserClass | None = None
@@ -37,58 +36,50 @@ class MethodCode:
         return tuple(code.digest for code in self.classes)
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Job:
-    """All that a worker needs besides the problem's code and files, which many jobs share."""
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """A config with the code and the problem that it names. That is enough to inspect them."""
 
     config: JobConfig
     name: str
-    identity: str  # jobs with the same one give the same results
-    unprobed: str  # the identity, but for what the user's code was seen to do
-    problem_key: str  # a digest of the problem's settings, files and code
-    problem_id: str  # and of what it was seen to be
     method_code: MethodCode
-    is_smooth: bool = False  # its problem is a function, and not Ax = b
-    method_behaviour: Behaviour | None = None  # of a user's method
-    problem_behaviour: Behaviour | None = None  # of a user's problem, on this job's instances
-    failure: str = ""  # its worker died while the job was being planned
-    # These four are known once the job has been checked against its problem.
-    one_start: bool = False
-    family: str = ""
-    unknowns: int = 0
-    costs: tuple[str, ...] = ()  # the keys of what its solver counts and times
-    keep_curves: bool = True
-    version: str = __version__
-    source: str = dataclasses.field(default_factory=source_digest)
-
-    def solver(self, instance: Instance | None = None, fresh: bool = False) -> Solver:
-        return make_solver(self.config, self.method_code, instance, fresh)
+    problem_key: str  # a digest of the problem's settings, files and code
 
     @property
     def has_users_code(self) -> bool:
         return bool(self.config.problem.file or self.method_code.classes)
 
-    @property
-    def behaviours(self) -> list[Behaviour]:
-        return [seen for seen in (self.method_behaviour, self.problem_behaviour) if seen]
 
-    @property
-    def is_repeatable(self) -> bool:
-        """Whether it has user's code, all of which gave the same probe twice."""
-        return bool(self.behaviours) and all(seen.is_repeatable for seen in self.behaviours)
+@dataclass(frozen=True, kw_only=True)
+class Job(Setup):
+    """One method on one problem. A worker needs only this and the problem's source."""
 
-    @property
-    def probe(self) -> Probe:
-        return Probe(tuple(pair for seen in self.behaviours for pair in seen.probe.numbers))
+    inspection: Inspection
+    config_digest: str
+    versions: dict[str, str]  # of all the code and data that decide its results, by name
+    keeps_curves: bool
+
+    @cached_property
+    def unprobed(self) -> str:
+        """Return the part of its identity that is known without running the user's code."""
+        return digest(self.config_digest, self.versions)
+
+    @cached_property
+    def identity(self) -> str:
+        """Return a digest that is the same only for jobs that give the same results."""
+        marks = [behaviour.mark for behaviour in self.inspection.behaviours]
+        return digest(self.unprobed, marks) if marks else self.unprobed
+
+    def solver(self, fresh: bool = False) -> Solver:
+        return make_solver(self.config, self.method_code, self.inspection.is_smooth, fresh)
 
 
 def method_code_of(config: MethodConfig) -> MethodCode:
     search = config.parameters.get(LINE_SEARCH)
+    is_users_search = names_a_file(search) or is_from_python(search)
     return MethodCode(
         user_class(config.file, Rule, Method) if config.file else None,
-        user_class(str(search), LineSearch)
-        if names_a_file(search) or is_from_python(search)
-        else None,
+        user_class(str(search), LineSearch) if is_users_search else None,
     )
 
 
@@ -101,24 +92,17 @@ def paths_of(*codes: UserClass | None) -> list[str]:
 
 
 def make_solver(
-    config: JobConfig,
-    code: MethodCode | None = None,
-    instance: Instance | None = None,
-    fresh: bool = False,
+    config: JobConfig, code: MethodCode, is_smooth: bool = False, fresh: bool = False
 ) -> Solver:
-    """With `fresh`, from copies of the user's classes that nothing has used yet."""
-    code = code or method_code_of(config.method)
+    """Make the solver. With `fresh`, it gets copies of the user's classes that nothing has used."""
     with blaming(paths_of(*code.classes), f"Cannot set up {config.method.name}"):
-        method, search = (
-            (given.fresh() if fresh else given.load()) if given else None
-            for given in (code.method, code.search)
-        )
-        return solver_for(config, method, instance, search)
+        method, search = (given and given.load(fresh) for given in (code.method, code.search))
+        return solver_for(config, method, is_smooth, search)
 
 
 def make_problem(config: ProblemConfig, code: UserClass | None, fresh: bool = False) -> Problem:
-    """It checks its parameters, and reads nothing yet."""
-    problem = (code.fresh() if fresh else code.load()) if code else KINDS.get(config.kind)
+    """Make the problem, which checks its parameters and reads nothing yet."""
+    problem = code.load(fresh) if code else KINDS.get(config.kind)
     if problem is None:
         raise InputError(f"problem.kind must be one of {', '.join(KINDS)}. Use problem=NAME.")
     if unknown := set(config.parameters) - set(problem.defaults()):
@@ -126,15 +110,14 @@ def make_problem(config: ProblemConfig, code: UserClass | None, fresh: bool = Fa
     if problem.instance is Problem.instance:
         raise InputError(f"{problem.__name__} needs a method instance(self, rng).")
     with blaming(paths_of(code), f"Cannot set up {config.kind}"):
-        values: Settings = {"name": config.name or problem.name, **config.parameters}
-        return problem(**values)
+        return problem(name=config.name or problem.name, **config.parameters)
 
 
 def check_config(config: JobConfig) -> JobConfig:
     """Check a config's values, and return it with every default filled in."""
     if config.precond not in ("none", "jacobi"):
         raise InputError("precond must be none or jacobi.")
-    solver = make_solver(config)
+    solver = make_solver(config, method_code_of(config.method))
     config.check()
     for key, value in config.method.parameters.items():
         if value is not None and key not in solver.parameters:

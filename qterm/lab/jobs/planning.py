@@ -1,17 +1,26 @@
 """Turns configs into jobs, and checks those that must run against their problems."""
 
-import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from qterm.errors import InputError
-from qterm.lab.jobs.examination import ProblemFindings, check, examine_method, examine_problem
-from qterm.lab.jobs.identity import digest, job_identity, named_files, problem_key
-from qterm.lab.jobs.instances import Load, LoadedProblem, ProblemCache, ProblemSource, check_starts
-from qterm.lab.jobs.job import Job, make_problem, make_solver, method_code_of, problem_code_of
-from qterm.lab.jobs.probes import Behaviour, Probe
+from qterm.lab.jobs.execution import check
+from qterm.lab.jobs.identity import digest, installed_versions, named_files, problem_key
+from qterm.lab.jobs.inspection import inspect_method, inspect_problem, inspect_starts
+from qterm.lab.jobs.instances import LoadedProblem, ProblemCache, ProblemSource
+from qterm.lab.jobs.job import (
+    Job,
+    Setup,
+    make_problem,
+    make_solver,
+    method_code_of,
+    problem_code_of,
+)
+from qterm.lab.jobs.probes import Behaviour, Inspection, Probe
+from qterm.lab.jobs.user_code import UserClass
 from qterm.lab.model.config import JobConfig, ProblemConfig
 from qterm.lab.model.labels import job_name, varying_keys
 from qterm.method import Unsuited
@@ -19,13 +28,18 @@ from qterm.problems import KINDS, MatrixUnavailable
 from qterm.problems.base import traits_of
 from qterm.support.progress import log
 
-Task = Callable[[Job, Load], Any]  # work on a job, which can be sent to a worker
+T = TypeVar("T")
+Task = Callable[[LoadedProblem], T]  # work on a problem, which can be sent to a worker
 
 
 class WorkerDied(Exception):
     """The process that had a task crashed, hung or was killed. The text says which."""
 
-    was_killed = False  # from outside, so the same task may well succeed
+
+class Runner(Protocol):
+    """Runs a task on a setup's problem, in a place where a crash does no harm."""
+
+    def __call__(self, task: Task[T], setup: Setup) -> T: ...
 
 
 @dataclass
@@ -38,7 +52,7 @@ class Plan:
     reasons: dict[int, str] = field(default_factory=dict)  # the same, by the config's index
 
     def by_identity(self) -> dict[str, Job]:
-        """In the command's order. Configs that come out the same are one job."""
+        """Return the jobs in the command's order. Configs that come out the same are one job."""
         return {job.identity: job for job in self.jobs if job}
 
     def skip(self, reasons: Mapping[str, str]) -> None:
@@ -51,20 +65,29 @@ class Plan:
             named = {why: f"{name}: {why}" for name, why in self.skipped.items()}
             raise InputError("\n".join([*self.missing.values(), *named.values()]))
 
+    def check(self, check_job: Callable[[Job], object], done: Iterable[str] = ()) -> None:
+        """Check every job whose identity is not in `done`, and leave out the unsuited ones."""
+        finished, unsuited = set(done), {}
+        for job in by_problem(j for j in self.by_identity().values() if j.identity not in finished):
+            try:
+                check_job(job)
+            except Unsuited as error:
+                unsuited[job.identity] = str(error)
+        self.skip(unsuited)
+        for reason in self.missing.values():
+            log.warning(reason)
+
 
 class Planner:
-    """Makes jobs. It builds a built-in problem only to check a job that must run.
+    """Makes jobs. It inspects a user's code once, and builds no built-in problem to make one."""
 
-    Attributes:
-        run_task: Runs what needs a job's code. A pool sets it, to keep a crash out of the command.
-    """
-
-    def __init__(self) -> None:
-        self.run_task: Callable[[Task, Job], Any] = lambda task, job: task(job, self.load)
+    def __init__(self, keeps_curves: bool = True) -> None:
+        self.run: Runner = lambda task, setup: task(self.load(setup))  # until a pool takes over
+        self._keeps_curves = keeps_curves
         self._problems = ProblemCache()
         self._problem_keys: dict[str, str | MatrixUnavailable] = {}
-        self._findings: dict[tuple[str, int, int], ProblemFindings | WorkerDied] = {}
-        self._behaviours: dict[object, Behaviour] = {}
+        self._problem_codes: dict[str, UserClass | None] = {}
+        self._inspected: dict[Hashable, Any] = {}  # what each task returned, or how its worker died
         self._warned: set[str] = set()
 
     def plan(self, configs: Sequence[JobConfig]) -> Plan:
@@ -73,102 +96,99 @@ class Planner:
             try:
                 plan.jobs.append(self.job(config, named_by))
             except MatrixUnavailable as error:
-                plan.reasons[len(plan.jobs)] = str(error)
+                plan.reasons[len(plan.jobs)] = plan.missing[config.problem.name] = str(error)
                 plan.jobs.append(None)
-                plan.missing[config.problem.name] = str(error)
         return plan
 
-    def check_plan(self, plan: Plan, done: Iterable[str] = (), rehearse: bool = False) -> None:
-        """Check every job whose identity is not in `done`, and leave out the unsuited ones.
-
-        To `rehearse` is to take a step, for a study must know beforehand if a method lacks L.
-        """
-        jobs, finished, unsuited = plan.by_identity(), set(done), {}
-        for job in by_problem([job for job in jobs.values() if job.identity not in finished]):
-            try:
-                ready = jobs[job.identity] = self.checked(job, rehearse)
-            except Unsuited as error:
-                unsuited[job.identity] = str(error)
-                continue
-            if rehearse and ready.failure:
-                raise InputError(f"{job.name}: {ready.failure}")
-        plan.jobs = [job and jobs[job.identity] for job in plan.jobs]
-        plan.skip(unsuited)
-        for reason in plan.missing.values():
-            log.warning(reason)
-
     def job(self, config: JobConfig, named_by: Sequence[str] = ()) -> Job:
-        """Raises MatrixUnavailable, or InputError if the method refuses its parameters."""
-        code, key = method_code_of(config.method), self._problem_key(config.problem)
+        """Make a job. Raise MatrixUnavailable, or InputError if its method refuses a parameter."""
+        name, code = job_name(config, named_by), method_code_of(config.method)
+        key = self._problem_key(config.problem)
         make_solver(config, code)
-        job = Job(
-            config=config,
-            name=job_name(config, named_by),
-            identity="",
-            unprobed="",
-            problem_key=key,
-            problem_id=key,
-            method_code=code,
-        )
-        if not config.problem.file:
-            job = _of_class(job, bool(traits_of(KINDS[config.problem.kind]).is_smooth))
-        elif isinstance(found := self._examine_problem(job), WorkerDied):
-            return dataclasses.replace(_of_class(job, is_smooth=False), failure=str(found))
-        else:
-            first = found.first.mark if found.first.is_repeatable else None
-            job = dataclasses.replace(
-                _of_class(job, found.is_smooth),
-                problem_behaviour=found.own,
-                problem_id=digest(key, first),
-            )
-        if not job.has_users_code:
-            return job
-        job = dataclasses.replace(job, method_behaviour=self._examine_method(job))
-        marks = [seen.mark for seen in job.behaviours]
-        return dataclasses.replace(job, identity=digest(job.unprobed, marks))
-
-    def checked(self, job: Job, rehearse: bool = False) -> Job:
-        """The job, ready to run. Raises Unsuited, or InputError if its problem is wrong."""
-        if job.failure:
-            return job
         try:
-            return self.run_task(partial(check, rehearse=rehearse), job)
+            seen = self._inspect(Setup(config=config, name=name, method_code=code, problem_key=key))
         except WorkerDied as death:
-            return dataclasses.replace(job, failure=str(death))
+            seen = Inspection(problem_id=key, failure=str(death))
+        config = config.with_test(seen.is_smooth)
+        own = {f"the method {config.method.name}": " ".join(code.digests)}
+        return Job(
+            # On a function, a rule gains the parameters of its line search.
+            config=config.with_parameters(make_solver(config, code, seen.is_smooth).parameters),
+            name=name,
+            method_code=code,
+            problem_key=key,
+            inspection=seen,
+            config_digest=digest(config.as_dict()),
+            versions=installed_versions() | own | {f"the problem {config.problem.name}": key},
+            keeps_curves=self._keeps_curves,
+        )
 
-    def check_starts(self, job: Job, key: str, starts: int) -> None:
-        check_starts(job.config, job.unknowns, key, 1 if job.one_start else starts)
+    def check(self, job: Job) -> None:
+        """Raise Unsuited or InputError if a job cannot run. One that crashes will say so then."""
+        with contextlib.suppress(WorkerDied):
+            if not job.inspection.failure:
+                self.run(partial(check, job), job)
 
-    def load(self, job: Job) -> LoadedProblem:
-        return self._problems.load(job, lambda: self._source_again(job))
+    def load(self, setup: Setup) -> LoadedProblem:
+        def read_again() -> ProblemSource:
+            key, source = _read(setup.config.problem)
+            if key != setup.problem_key:
+                raise InputError(f"{source.config.name} changed during the sweep. Run it again.")
+            return source
 
-    def source(self, job: Job) -> ProblemSource:
-        """The problem's code and files, for a worker."""
-        return self.load(job).source
+        return self._problems.load(setup.problem_key, read_again)
 
-    def _examine_problem(self, job: Job) -> ProblemFindings | WorkerDied:
-        key = job.problem_key, job.config.seed, job.config.starts
-        if key not in self._findings:
-            try:
-                found = self.run_task(examine_problem, _of_class(job, is_smooth=False))
-                self._warn_of_state(job.config.problem.name, found.first, "the rng of instance")
-            except WorkerDied as death:
-                found = death
-            self._findings[key] = found
-        return self._findings[key]
+    def problem_code(self, setup: Setup) -> UserClass | None:
+        return self._problem_codes[setup.problem_key]
 
-    def _examine_method(self, job: Job) -> Behaviour | None:
-        if not (digests := job.method_code.digests):
+    def _inspect(self, setup: Setup) -> Inspection:
+        config, key = setup.config, setup.problem_key
+        if not config.problem.file:
+            is_smooth = bool(traits_of(KINDS[config.problem.kind]).is_smooth)
+            method = self._inspect_method(setup, is_smooth, None)
+            return Inspection(is_smooth=is_smooth, problem_id=key, method=method)
+        is_smooth, first = self._once(key, inspect_problem, setup)
+        self._warn_of_state(config.problem.name, first, "the rng of instance")
+        method = self._inspect_method(setup, is_smooth, first)
+        # A constant that a function finds may be dear, so only those that the job reads are probed.
+        reads_minimum = config.is_budget or "f" in (config.stop, *config.curves)
+        read = {*(method.constants if method else ()), *(["minimum"] if reads_minimum else ())}
+        constants = first.constants & read
+        task = partial(inspect_starts, config, first, constants)
+        return Inspection(
+            is_smooth=is_smooth,
+            problem_id=digest(key, first.mark if first.is_repeatable else None),
+            method=method,
+            problem=self._once((key, config.seed, config.starts, constants), task, setup),
+        )
+
+    def _inspect_method(
+        self, setup: Setup, is_smooth: bool, problem: Behaviour | None
+    ) -> Behaviour | None:
+        """Inspect a user's method, or any other to see which lazy constants it reads."""
+        if not (setup.method_code.classes or (problem and problem.constants)):
             return None
-        anywhere = (*digests, repr(job.config.method), job.is_smooth)
-        here = (*anywhere, job.problem_key)
-        if not (found := self._behaviours.get(anywhere) or self._behaviours.get(here)):
+        key = setup.method_code.digests, repr(setup.config.method), is_smooth
+        task = partial(inspect_method, setup, is_smooth, problem)
+        try:
+            found = self._once(key, partial(task, False), setup)
+            found = found or self._once((key, setup.problem_key), partial(task, True), setup)
+        except WorkerDied:  # its jobs will show whether it does so on their problems too
+            found = self._inspected[key] = Behaviour(
+                probe=Probe(), is_repeatable=False, varies=True
+            )
+        assert found
+        self._warn_of_state(setup.config.method.name, found, "oracle.rng or np.random")
+        return found
+
+    def _once(self, key: Hashable, task: Task[T], setup: Setup) -> T:
+        if key not in self._inspected:
             try:
-                found = self.run_task(examine_method, job)
-            except WorkerDied:  # its jobs will show whether it does so on their problems too
-                found = Behaviour(probe=Probe(), is_repeatable=False)
-            self._behaviours[here if found.is_of_one_problem else anywhere] = found
-            self._warn_of_state(job.config.method.name, found, "oracle.rng or np.random")
+                self._inspected[key] = self.run(task, setup)
+            except WorkerDied as death:
+                self._inspected[key] = death
+        if isinstance(found := self._inspected[key], WorkerDied):
+            raise found.with_traceback(None)
         return found
 
     def _warn_of_state(self, name: str, behaviour: Behaviour, generator: str) -> None:
@@ -184,23 +204,16 @@ class Planner:
             )
 
     def _problem_key(self, config: ProblemConfig) -> str:
-        name = repr(config)
-        if name not in self._problem_keys:
+        if (name := repr(config)) not in self._problem_keys:
             try:
                 key, source = _read(config)
-                self._problems.add(key, source)
-                self._problem_keys[name] = key
+                self._problems.load(key, lambda: source)
+                self._problem_keys[name], self._problem_codes[key] = key, source.code
             except MatrixUnavailable as error:
                 self._problem_keys[name] = error
         if isinstance(found := self._problem_keys[name], MatrixUnavailable):
             raise found.with_traceback(None)
         return found
-
-    def _source_again(self, job: Job) -> ProblemSource:
-        key, source = _read(job.config.problem)
-        if key != job.problem_key:
-            raise InputError(f"{job.config.problem.name} changed during the sweep. Run it again.")
-        return source
 
 
 def _read(config: ProblemConfig) -> tuple[str, ProblemSource]:
@@ -211,16 +224,7 @@ def _read(config: ProblemConfig) -> tuple[str, ProblemSource]:
     return key, ProblemSource(config, code, inputs)
 
 
-def _of_class(job: Job, is_smooth: bool) -> Job:
-    """With the stopping test that its class of problem implies, and so with an identity."""
-    config = job.config.with_test(is_smooth)
-    identity = job_identity(config, job.problem_key, job.method_code.digests)
-    return dataclasses.replace(
-        job, config=config, is_smooth=is_smooth, identity=identity, unprobed=identity
-    )
-
-
-def by_problem(jobs: Sequence[Job]) -> list[Job]:
-    """The jobs with those of one problem together, so that a process builds it once."""
+def by_problem(jobs: Iterable[Job]) -> list[Job]:
+    """Put the jobs of each problem together, so that a process builds it once."""
     first: dict[str, int] = {}
     return sorted(jobs, key=lambda job: first.setdefault(job.problem_key, len(first)))

@@ -32,8 +32,18 @@ def import_file(path: Path) -> tuple[ModuleType, Sources]:
     return _import((_read(name, path),), path.parent)
 
 
-def class_in(sources: Sources, name: str) -> type:
-    """The class, from a new run of the text."""
+@dataclass(frozen=True)
+class ClassInFile:
+    """Stands for a class in a pickle. Loading that runs the text again, and gives the class."""
+
+    sources: Sources
+    name: str
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _class_in, (self.sources, self.name)
+
+
+def _class_in(sources: Sources, name: str) -> type:
     return getattr(_import(sources)[0], name)
 
 

@@ -5,17 +5,18 @@ import inspect
 import io
 import pickle
 import sys
-from collections.abc import Callable, Set
-from contextlib import ExitStack, suppress
+import traceback
+from collections.abc import Iterator, Sequence, Set
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from qterm.errors import InputError
-from qterm.lab.jobs.faults import explain
 from qterm.lab.jobs.fingerprint import Fingerprint
-from qterm.lab.jobs.source_files import Sources, class_in, import_file
+from qterm.lab.jobs.source_files import ClassInFile, Sources, import_file
+from qterm.lab.jobs.watchdog import watchdog
 from qterm.support.parameters import snake_case
 
 _PREFIX = "python:"  # begins the reference to a class from a script or a notebook
@@ -26,20 +27,18 @@ class UserClass:
     """A class as it was when the command began, so that an edit cannot split a sweep."""
 
     digest: str
-    recipe: bytes = field(repr=False)  # a pickled function that makes it; empty if there is none
+    recipe: bytes = field(repr=False)  # its pickle; empty if it cannot be pickled
     paths: tuple[str, ...]  # the files or cells that its code is from
     text: str
     from_file: bool  # its text says all, so another process makes the very same class
 
-    def load(self) -> Any:
-        """The class, the same one each time."""
-        if self.digest not in _classes:
-            _classes[self.digest] = self.fresh()
-        return _classes[self.digest]
-
-    def fresh(self) -> Any:
-        """A copy that shares no state with any other, if one can be made."""
-        return pickle.loads(self.recipe)() if self.recipe else _classes[self.digest]
+    def load(self, fresh: bool = False) -> Any:
+        """Return the class, or with `fresh` a copy of it that shares no state with any other."""
+        if self.digest in _classes and not (fresh and self.recipe):
+            return _classes[self.digest]
+        with watchdog.watching(None):  # a file may take long to run
+            made = pickle.loads(self.recipe)
+        return made if fresh else _classes.setdefault(self.digest, made)
 
 
 # What the present command has taken.
@@ -66,14 +65,14 @@ def reference_to(cls: type) -> str:
     """Take a script's or a notebook's class as it is now, and return what names it in a config."""
     reference = _PREFIX + cls.__name__
     if reference not in _taken:
-        _taken[reference] = _take(cls, Fingerprint(cls))
+        _taken[reference] = _take(cls)
     if _taken[reference].load() is not cls:
         raise InputError(f"Two classes are called {cls.__name__}. Rename one of them.")
     return reference
 
 
 def load_class(reference: str, *bases: type) -> Any:
-    """The subclass of one of the bases that `mine.py`, `mine.py:Class` or `reference_to` names."""
+    """Return the subclass of a base that `mine.py`, `mine.py:Class` or `reference_to` names."""
     return user_class(reference, *bases).load()
 
 
@@ -88,14 +87,14 @@ def user_class(reference: str, *bases: type) -> UserClass:
 
 @functools.cache
 def _imported(path: Path) -> tuple[ModuleType, Sources, Set[str]]:
-    """With the modules that were in memory before."""
+    """Import a file, and also return the names of the modules that were in memory before."""
     before = set(sys.modules)
     try:
         module, sources = import_file(path)
     except PermissionError:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"Cannot load {explain(error, [str(path)])}") from None
+        raise InputError(f"Cannot load {_explain(error, [str(path)])}") from None
     return module, sources, before - {module.__name__}
 
 
@@ -112,9 +111,7 @@ def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
     }
     own = [key for key, cls in classes.items() if cls.__module__ == module.__name__]
     if (name := name or (own[0] if len(own) == 1 else "")) in classes:
-        fingerprint = Fingerprint(classes[name], sources)
-        uses_memory = not in_memory.isdisjoint(fingerprint.modules)
-        return _take(classes[name], fingerprint, sources, name, uses_memory)
+        return _take(classes[name], sources, name, in_memory)
     if not own:
         kinds = " or ".join(f"qterm.{base.__name__}" for base in bases)
         raise InputError(f"{file} defines no subclass of {kinds}.")
@@ -123,24 +120,20 @@ def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
 
 
 def _take(
-    cls: type,
-    fingerprint: Fingerprint,
-    sources: Sources = (),
-    name: str = "",
-    uses_memory: bool = True,
+    cls: type, sources: Sources = (), name: str = "", in_memory: Set[str] = frozenset()
 ) -> UserClass:
-    """A class that uses modules in the caller's memory goes by value, with their present state."""
+    """Pickle a class: as the text of its files, unless it uses modules in the caller's memory."""
+    fingerprint = Fingerprint(cls, sources)
+    from_file = bool(sources) and in_memory.isdisjoint(fingerprint.modules)
+    recipe = b"" if from_file else _by_value(cls, fingerprint.modules)
+    if sources and not recipe:
+        recipe = pickle.dumps(ClassInFile(sources, name))
     digest, text = f"{fingerprint.digest} {cls.__name__}", sources[0].text if sources else ""
     with suppress(OSError, TypeError):
         text = text or inspect.getsource(cls)
-    recipe = _by_value(cls, fingerprint.modules) if uses_memory else b""
-    if sources and not recipe:
-        recipe = pickle.dumps(functools.partial(class_in, sources, name))
     _classes.setdefault(digest, cls)
     paths = tuple(fingerprint.paths) or (cls.__name__,)
-    return UserClass(
-        digest=digest, recipe=recipe, paths=paths, text=text, from_file=not uses_memory
-    )
+    return UserClass(digest=digest, recipe=recipe, paths=paths, text=text, from_file=from_file)
 
 
 def _by_value(cls: type, modules: set[str]) -> bytes:
@@ -157,17 +150,39 @@ def _by_value(cls: type, modules: set[str]) -> bytes:
             return reduced
 
     buffer = io.BytesIO()
-    give: Callable[[], type] = functools.partial(_itself, cls)
     with ExitStack() as undo:
         for name in (modules & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         try:
-            Pickler(buffer).dump(give)
+            Pickler(buffer).dump(cls)
         except (pickle.PicklingError, TypeError, ValueError):
             return b""
     return buffer.getvalue()
 
 
-def _itself(cls: type) -> type:
-    return cls
+def _explain(error: BaseException, paths: Sequence[str]) -> str:
+    """Name the last line of these files that the error passed through, and then the error."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths]
+    place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else paths[0]
+    reason = "".join(traceback.format_exception_only(error)).rstrip()
+    return f"{place}:\n{error if isinstance(error, InputError) else reason}"
+
+
+def users_traceback(error: BaseException, paths: Sequence[str]) -> str:
+    """Return the traceback from the user's own code on, or nothing if it never got there."""
+    frame = error.__traceback__
+    while frame and frame.tb_frame.f_code.co_filename not in paths:
+        frame = frame.tb_next
+    return "".join(traceback.format_exception(type(error), error, frame)) if frame else ""
+
+
+@contextmanager
+def blaming(paths: Sequence[str], what: str) -> Iterator[None]:
+    """Turn whatever the code in these files raises into an InputError that names the line."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        if not users_traceback(error, paths) or isinstance(error, MemoryError):
+            raise
+        raise InputError(f"{what} in {_explain(error, paths)}") from None

@@ -1,68 +1,76 @@
-"""Ends a worker process whose job has hung, also where the hung code holds Python's lock."""
+"""Ends a worker process in which one call of a user's code has hung.
+
+A timer of `faulthandler` ends it, as that works also where the hung code holds Python's lock. Once
+a second, a thread puts the timer back unless qterm still waits for the same call as before.
+"""
 
 import faulthandler
+import sys
+import threading
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
-from numba.core import event
+from qterm.support.modules import is_users_module
 
-# Seconds beyond `max_seconds` after which code counts as hung. A first call may have to compile.
+# Seconds beyond `max_seconds` after which a call counts as hung. A first call may have to compile.
 LATER_CALL, FIRST_CALL = 10, 25
 
 
-class _Watchdog(event.Listener):
-    """Its time stands still while Numba compiles."""
+class _Watchdog:
+    """Does nothing until it is started, which the command's own process never does."""
 
-    descriptor: int | None = None  # for the traceback; None in the command's own process
-    patience: float | None = None
-    _fed = 0.0
-    _compiling = 0
+    _descriptor: int | None = None
+    _patience: float | None = None
+    _setting = threading.Lock()
 
-    @property
-    def is_in_worker(self) -> bool:
-        return self.descriptor is not None
+    def start(self, descriptor: int) -> None:
+        """Watch the main thread, and write to that file where it hangs or crashes."""
+        self._descriptor = descriptor
+        faulthandler.enable(descriptor)
+        threading.Thread(target=self._watch, args=(threading.get_ident(),), daemon=True).start()
 
     @contextmanager
-    def watching(self, seconds: float | None, grace: float) -> Iterator[None]:
-        """End this process, if it is a worker, once the block has not fed it for so long."""
-        self.patience = None if seconds is None else seconds + grace
+    def watching(self, seconds: float | None, grace: float = 0) -> Iterator[None]:
+        """Allow each call in the block so many seconds and the grace, or with None any time."""
+        before, self._patience = self._patience, None if seconds is None else seconds + grace
         self._restart()
         try:
             yield
         finally:
-            self.patience = None
-            self._restart()
-
-    def feed(self) -> None:
-        if time.monotonic() - self._fed > 1:
+            self._patience = before
             self._restart()
 
     def _restart(self) -> None:
-        self._fed = time.monotonic()
-        if self.descriptor is None:
-            return
-        if self.patience is None or self._compiling:
-            faulthandler.cancel_dump_traceback_later()
-        else:
-            seconds = min(self.patience, 1e6)
-            faulthandler.dump_traceback_later(seconds, file=self.descriptor, exit=True)
+        with self._setting:
+            if self._descriptor is not None and self._patience is not None:
+                seconds = min(self._patience, 1e6)
+                faulthandler.dump_traceback_later(seconds, file=self._descriptor, exit=True)
+            elif self._descriptor is not None:
+                faulthandler.cancel_dump_traceback_later()
 
-    def on_start(self, _: event.Event) -> None:
-        self._compiling += 1
-        self._restart()
+    def _watch(self, thread: int) -> None:
+        call = None
+        while True:
+            time.sleep(1)
+            before, call = call, _awaited_call(sys._current_frames()[thread])
+            if call is None or call != before:
+                self._restart()
 
-    def on_end(self, _: event.Event) -> None:
-        self._compiling -= 1
-        self._restart()
+
+def _awaited_call(top: FrameType) -> tuple[FrameType, int] | None:
+    """Return where qterm waits, or None if Numba compiles or a library works for qterm itself."""
+    is_users = False
+    for frame, _ in traceback.walk_stack(top):
+        module = str(frame.f_globals.get("__name__"))
+        if module == "numba.core.dispatcher":
+            break
+        if module.startswith("qterm."):
+            return (frame, frame.f_lasti) if is_users or frame is top else None
+        is_users |= is_users_module(frame.f_globals)
+    return None
 
 
 watchdog = _Watchdog()
-
-
-def in_worker(descriptor: int) -> None:
-    """Let the watchdog end this process. Where it hangs or crashes is written to that file."""
-    if watchdog.descriptor is None:
-        event.register("numba:compiler_lock", watchdog)
-    watchdog.descriptor = descriptor
-    faulthandler.enable(descriptor)

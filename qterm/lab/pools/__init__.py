@@ -1,4 +1,8 @@
-"""The places where jobs run. A pool stays open, so it can be given one batch after another."""
+"""The places where jobs run. A pool stays open, so it can be given one batch after another.
+
+All pools treat a death alike. A job whose own process dies has failed, and the next job gets a new
+process. A job that is lost with a Dask worker or a launcher's task runs again, as `remote` tells.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -16,21 +20,21 @@ class Pool(Protocol):
     """A place where jobs run."""
 
     def run(self, jobs: Sequence[Job]) -> Iterator[EndedJob]:
-        """One for each job, in the order in which they end. Few are held at a time."""
+        """Yield each job as it ends. Only a few are held at a time."""
 
     def close(self) -> None: ...
 
 
 @contextmanager
 def open_pool(command: Command, planner: Planner) -> Iterator[Pool]:
-    """The planner then has its tasks run where a crash does no harm, so plan inside the block."""
+    """Open the command's pool. Plan inside the block, where a crash of user's code does no harm."""
     running = command.running
     if running.scheduler and command.launch:
         raise InputError("Choose either a Dask scheduler or a Hydra launcher.")
     with ExitStack() as stack:
         is_remote = bool(running.scheduler or command.launch)
         local = stack.enter_context(closing(LocalPool(planner, running.workers, is_remote)))
-        planner.run_task = local.run_task
+        planner.run = local.run_task
         if running.scheduler:
             from qterm.lab.pools.cluster import DaskPool
 

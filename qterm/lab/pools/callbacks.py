@@ -14,16 +14,16 @@ from qterm.lab.pools import Pool
 
 
 def run_watched(
-    command: Command, plan: Plan, pool: Pool, todo: Sequence[Job], reused: Mapping[str, JobSummary]
+    command: Command, plan: Plan, pool: Pool, todo: Sequence[Job], reused: Mapping[str, Run]
 ) -> Iterator[EndedJob]:
-    """As `pool.run(todo)`. The watcher hears of a job's end once the caller has dealt with it."""
+    """Run the jobs on the pool. The watcher hears of an end once the caller has dealt with it."""
     if not (watcher := command.watcher):
         yield from pool.run(todo)
         return
     running = command.running
     is_parallel = running.scheduler or command.launch or (running.workers or 1) > 1
     in_turn = watcher.one_at_a_time and not is_parallel
-    results: dict[str, JobResult] = {job: dict(s.metrics) for job, s in reused.items()}
+    results = {identity: result_of(run) for identity, run in reused.items()}
     waiting = defaultdict(list)
     for number, job in enumerate(plan.jobs):
         if job is None:

@@ -7,17 +7,18 @@ import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
 from qterm.errors import InputError
-from qterm.lab.jobs.execution import EndedJob, execute, execute_remotely, failed
-from qterm.lab.jobs.instances import ProblemCache, ProblemSource
+from qterm.lab.jobs.execution import execute
+from qterm.lab.jobs.instances import ProblemSource
 from qterm.lab.jobs.job import Job
-from qterm.lab.jobs.planning import Planner, WorkerDied, by_problem
-from qterm.lab.pools.worker import Worker
+from qterm.lab.jobs.planning import Planner, WorkerDied
+from qterm.lab.pools.remote import RemotePool, Report, reporting
+from qterm.lab.pools.worker import Worker, problems
 from qterm.support.cores import limited_threads
 from qterm.support.progress import log
 
@@ -28,36 +29,28 @@ _CONNECT_SECONDS = 5
 _MOST_COMMANDS = 2  # that keep a process each on one worker
 
 # On a worker:
-_problems = ProblemCache()
 _processes: dict[str, Worker] = {}  # by command
 _one_at_a_time = threading.Lock()
 
 
-def _run(job: Job, source: ProblemSource, command: str, folder: str) -> EndedJob:
-    """A worker's threads all serve one job, since a solve holds Python's lock."""
+def _run(job: Job, source: ProblemSource, command: str, folder: str) -> Report:
+    """Run a job with all of a Dask worker's threads, and a user's code in a process beside it."""
     from distributed import get_worker
     from threadpoolctl import threadpool_limits
 
     threads = get_worker().state.nthreads
     with _one_at_a_time, limited_threads(threads), threadpool_limits(threads):
         if not job.has_users_code:
-            load = partial(_problems.load, fetch=lambda: source)
-            return execute_remotely(job, partial(execute, job, load, in_worker=True))
-        if command not in _processes:
+            loaded = problems.load(job.problem_key, lambda: source)
+            return reporting(partial(execute, job, True, loaded))
+        if command not in _processes:  # a process for each command holds no older data or modules
             if len(_processes) == _MOST_COMMANDS:
                 _end(next(iter(_processes)))
             _processes[command] = Worker(threads, folder if os.path.isdir(folder) else None)
-        return execute_remotely(job, partial(_run_in, _processes[command], job, source))
-
-
-def _run_in(process: Worker, job: Job, source: ProblemSource, retries: int = 1) -> EndedJob:
-    """A process for each command holds no older data or modules, and Dask outlives its crash."""
-    try:
-        return process.call(partial(execute, in_worker=True), job, source)
-    except WorkerDied as death:
-        if death.was_killed and retries:
-            return _run_in(process, job, source, retries - 1)
-        return failed(job, str(death))
+        ended, notes = reporting(partial(_processes[command].execute, job, source))
+        if _processes[command].was_killed:  # another machine may have more memory
+            raise WorkerDied(ended.complaint)
+        return ended, notes
 
 
 def _end(command: str) -> None:
@@ -69,7 +62,7 @@ def _hold(source: ProblemSource) -> ProblemSource:
     return source
 
 
-class DaskPool:
+class DaskPool(RemotePool):
     """Keeps a few jobs out for each worker, and sends each problem's files once."""
 
     def __init__(self, planner: Planner, address: str) -> None:
@@ -91,7 +84,7 @@ class DaskPool:
         self._counted, self._workers = -1e9, 0
 
     def _capacity(self) -> int:
-        """How many jobs to have out. Workers come and go, so ask now and then."""
+        """Return how many jobs to have out. Workers come and go, so it asks now and then."""
         if self._client.status != "running":
             raise InputError(f"Lost the Dask scheduler {self._address}. Run the command again.")
         if time.monotonic() - self._counted > 1:
@@ -105,29 +98,14 @@ class DaskPool:
         # Unlike scattered data, a task's result can be made again when its worker dies.
         if job.problem_key not in self._sent:
             with warnings.catch_warnings(action="ignore"):  # that the task is large
-                source = self._planner.source(job)
+                source = self._planner.load(job).source
                 self._sent[job.problem_key] = self._client.submit(_hold, source, pure=False)
             if len(self._sent) > 16:
                 del self._sent[next(iter(self._sent))]
         return self._sent[job.problem_key]
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[EndedJob]:
-        """Dask blames every job that was queued on a dead worker, so each runs again alone."""
-        suspects = []
-        for job, ended in self._run(jobs):
-            if isinstance(ended, EndedJob):
-                yield ended
-            else:
-                suspects.append(job)
-        for suspect in suspects:
-            self._sent.clear()
-            [(job, ended)] = self._run([suspect])
-            if isinstance(ended, Exception):  # it kills its worker, or the worker lacks qterm
-                ended = failed(job, f"Dask could not run it. {type(ended).__name__}: {ended}")
-            yield ended
-
-    def _run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, EndedJob | Exception]]:
-        waiting, command, folder = deque(by_problem(jobs)), self._client.id, os.getcwd()
+    def attempt(self, jobs: list[Job]) -> Iterator[tuple[Job, Report | str]]:
+        waiting, command, folder = deque(jobs), self._client.id, os.getcwd()
         running: dict[Future, Job] = {}
         done: queue.SimpleQueue[Future] = queue.SimpleQueue()
         while waiting or running:
@@ -143,11 +121,12 @@ class DaskPool:
             except queue.Empty:
                 continue
             try:
-                ended: EndedJob | Exception = future.result()
-            except Exception as error:
+                report = future.result()
+            except Exception as error:  # its worker died, or lacks qterm
                 self._capacity()
-                ended = error
-            yield running.pop(future), ended
+                self._sent.clear()  # Dask may have given up on the problem's task too
+                report = f"Dask could not run it. {type(error).__name__}: {error}"
+            yield running.pop(future), report
 
     def close(self) -> None:
         with suppress(Exception):  # the scheduler may be gone

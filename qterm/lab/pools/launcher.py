@@ -1,79 +1,52 @@
 """Runs jobs through a Hydra launcher, such as joblib's or submitit's.
 
 A launcher returns nothing until all its tasks have ended, and a task takes seconds to start. So a
-few tasks claim the jobs from a folder one by one, and leave each outcome there as it comes. What
-is left when the tasks have died goes to another launch, which has a folder of its own.
+few tasks claim the jobs from a folder one by one, and leave each report there as it comes. A task
+gives its jobs to a worker, so that neither a crash nor a time limit is mistaken for the other.
+
+A launcher also gives no handle on its tasks. It is therefore called in a process of its own, where
+every child is a task, so that all can be ended and nothing of the caller's is touched.
 """
 
 import functools
 import os
 import pickle
 import shutil
+import signal
+import sys
+import threading
 import time
-from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
+import psutil
+
 from qterm.errors import InputError
-from qterm.lab.jobs import watchdog
-from qterm.lab.jobs.execution import EndedJob, execute, execute_remotely, failed
-from qterm.lab.jobs.instances import LoadedProblem, ProblemCache
+from qterm.lab.jobs.execution import lost
 from qterm.lab.jobs.job import Job
-from qterm.lab.jobs.planning import Planner, by_problem
+from qterm.lab.jobs.planning import Planner, WorkerDied
 from qterm.lab.model.command import Launcher
-from qterm.lab.pools.supervisor import Launching, Request
+from qterm.lab.pools.remote import RemotePool, Report, reporting
+from qterm.lab.pools.worker import Worker, before_leaving, leave
 from qterm.lab.store.provenance import is_alive, this_process
-from qterm.support.cores import cores, limited_threads
+from qterm.support.cores import cores
 from qterm.support.files import replacing
 
 _ROOT = Path(".qterm", "launched")  # in the current folder, which a cluster's nodes share
-_DIED = "Its worker died, or was ended for overrunning max_seconds."
-_NOT_RUN = "The launcher ended without running it."
 _FRUITLESS_LAUNCHES = 2  # a task may be killed before it claims a job, but not time after time
+_CANCEL_SECONDS = 60  # a busy SLURM controller is slow to answer
 
 
-def _put(path: Path, content: object) -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(pickle.dumps(content))
+class LauncherPool(RemotePool):
+    """Gives jobs to the tasks of a Hydra launcher."""
 
-
-def _work(folder: Path, tasks: int, _config: object) -> None:
-    from threadpoolctl import threadpool_limits
-
-    watchdog.in_worker(2)
-    threads = max(1, cores() // tasks)
-    # A stopped command removes the folder.
-    with limited_threads(threads), threadpool_limits(threads), suppress(FileNotFoundError):
-        _claim_jobs(folder)
-
-
-def _claim_jobs(folder: Path) -> None:
-    problems, owner = ProblemCache(), (folder.parent / "owner").read_text()
-
-    def load(job: Job) -> LoadedProblem:
-        source = folder.parent / f"{job.problem_key}.problem"
-        return problems.load(job, lambda: pickle.loads(source.read_bytes()))
-
-    for path in sorted(folder.glob("*.job")):
-        try:
-            job = pickle.loads(path.rename(path.with_suffix(".claimed")).read_bytes())
-        except OSError:  # another task was first
-            continue
-        run = functools.partial(execute, job, load, in_worker=True)
-        _put(path.with_suffix(".outcome"), execute_remotely(job, run))
-        if is_alive(owner) is False:  # the command was killed, and joblib's workers would linger
-            os._exit(1)
-
-
-class LauncherPool:
-    """Gives jobs to the tasks of a Hydra launcher. The death of a task costs only its job."""
-
-    def __init__(self, planner: Planner, tasks: int | None, launch: Launcher) -> None:
-        self._planner, self._tasks, self._launch = planner, tasks or cores(), launch
+    def __init__(self, planner: Planner, tasks: int | None, launcher: Launcher) -> None:
+        self._planner, self._tasks, self._launcher = planner, tasks or cores(), launcher
         self._folder = (_ROOT / uuid4().hex).absolute()
-        self._launching: Launching | None = None
         for owner in _ROOT.glob("*/owner"):
             with suppress(OSError, ValueError):
                 if is_alive(owner.read_text()) is False:
@@ -83,61 +56,112 @@ class LauncherPool:
             (self._folder / "owner").write_text(this_process())
         except OSError as error:
             raise InputError(f"A launcher needs to write to {self._folder}: {error}") from None
+        self._process, self._thread = Worker(threads=None), ThreadPoolExecutor(1)
+        self._fruitless, self._is_idle = 0, False
 
-    def run(self, jobs: Sequence[Job]) -> Iterator[EndedJob]:
-        launches = deque([(by_problem(jobs), self._tasks)] if jobs else [])
-        fruitless = 0
-        while launches:
-            batch, tasks = launches.popleft()
-            tasks = min(tasks, len(batch))
-            held, unclaimed, trouble = yield from self._run_once(batch, tasks)
-            if tasks == 1 or self._launch.is_submitit:
-                yield from (failed(job, f"{_DIED} {trouble}".strip()) for job in held)
-            elif held:  # joblib kills all when one dies, so only a run alone shows the culprit
-                launches.append((held, 1))
-            fruitless = fruitless + 1 if len(unclaimed) == len(batch) else 0
-            if fruitless >= _FRUITLESS_LAUNCHES:
-                yield from (failed(job, f"{_NOT_RUN} {trouble}".strip()) for job in unclaimed)
-            elif unclaimed:
-                launches.append((unclaimed, tasks))
-
-    def _run_once(
-        self, jobs: list[Job], tasks: int
-    ) -> Generator[EndedJob, None, tuple[list[Job], list[Job], str]]:
-        """Returns the jobs that dead tasks held, those that none claimed, and the error if any."""
-        folder = self._folder / uuid4().hex
+    def attempt(self, jobs: list[Job]) -> Iterator[tuple[Job, Report | str]]:
+        folder, tasks = self._folder / uuid4().hex, min(self._tasks, len(jobs))
         waiting = {folder / f"{index:09}.job": job for index, job in enumerate(jobs)}
         for path, job in waiting.items():
             if not (problem := self._folder / f"{job.problem_key}.problem").exists():
-                _put(problem, self._planner.source(job))
+                _put(problem, self._planner.load(job).source)
             _put(path, job)
-        launching = self._launching = self._launching or Launching()
-        ended, running = folder / "ended", True
-        launching.send(Request(self._launch, functools.partial(_work, folder, tasks), tasks, ended))
-        while running:
+        launch = functools.partial(_launch, self._launcher, folder, tasks)
+        launching, self._is_idle = self._thread.submit(self._process.call, launch), False
+        while not self._is_idle:
             time.sleep(0.1)
-            running = launching.alive and not ended.exists()
-            for path in sorted(folder.glob("*.outcome")):
-                del waiting[path.with_suffix(".job")]
-                yield pickle.loads(path.read_bytes())
+            self._is_idle = launching.done()
+            for path in sorted(folder.glob("*.report")):
+                yield waiting.pop(path.with_suffix(".job")), _get(path)
                 os.remove(path)
-                os.remove(path.with_suffix(".claimed"))
-        if waiting or not launching.alive:
-            self._stop_launching()
-        held = [job for path, job in waiting.items() if not path.exists()]
-        unclaimed = [job for path, job in waiting.items() if path.exists()]
-        trouble = ended.read_text("utf-8") if ended.exists() else ""
+        trouble = launching.exception() or launching.result()
+        is_fruitless = all(map(Path.exists, waiting)) and len(waiting) == len(jobs)
+        self._fruitless = self._fruitless + 1 if is_fruitless else 0
+        for path, job in waiting.items():
+            if not path.exists():
+                yield (
+                    job,
+                    f"Its worker died, or reached the launcher's time limit. {trouble}".strip(),
+                )
+            elif self._fruitless >= _FRUITLESS_LAUNCHES:
+                reason = f"The launcher ended without running it. {trouble}".strip()
+                yield job, (lost(job, reason), [])
         shutil.rmtree(folder, ignore_errors=True)
-        return held, unclaimed, trouble
-
-    def _stop_launching(self) -> None:
-        if launching := self._launching:
-            self._launching = None
-            launching.stop()
 
     def close(self) -> None:
-        self._stop_launching()
+        if self._is_idle:
+            with suppress(WorkerDied):
+                self._process.call(sys.exit)  # so that joblib can free what its workers share
+        self._process.close(_CANCEL_SECONDS)
+        self._thread.shutdown(wait=False)
         shutil.rmtree(self._folder, ignore_errors=True)
         with suppress(OSError):
             _ROOT.rmdir()
             _ROOT.parent.rmdir()
+
+
+def _put(path: Path, content: object) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(pickle.dumps(content))
+
+
+def _get(path: Path) -> Any:
+    return pickle.loads(path.read_bytes())
+
+
+def _work(folder: Path, tasks: int, _config: object) -> None:
+    """Be one task: claim jobs until none is left, or a stopped command has removed the folder."""
+    source_in = functools.lru_cache(1)(_get)
+    with suppress(FileNotFoundError):
+        owner, worker = (folder.parent / "owner").read_text(), _worker(max(1, cores() // tasks))
+        for path in sorted(folder.glob("*.job")):
+            try:
+                job: Job = _get(path.rename(path.with_suffix(".claimed")))
+            except OSError:  # another task was first
+                continue
+            source = source_in(folder.parent / f"{job.problem_key}.problem")
+            report = reporting(functools.partial(worker.execute, job, source))
+            _put(path.with_suffix(".report"), report)
+            if is_alive(owner) is False:  # the command was killed, and joblib's tasks would linger
+                os._exit(1)
+
+
+_worker = functools.cache(Worker)  # joblib uses a process again, and a study launches many times
+
+
+def _launch(launcher: Launcher, folder: Path, tasks: int) -> str:
+    """Run the tasks to their end, and return what went wrong, if anything."""
+    submitted: list[Any] = []
+    submitting = threading.RLock()
+
+    def map_array(executor: Any, *arguments: object) -> list[Any]:
+        """Submit as submitit does, but keep the jobs, which Hydra's launcher does not show."""
+        with submitting:
+            submitted.extend(submitit.Executor.map_array(executor, *arguments))
+        for job in submitted:  # the launcher would give up on all when it meets a dead one
+            job.wait()
+            if isinstance(job, submitit.LocalJob):  # no network disk can be late with a result
+                job._results_timeout_s = 0
+        return submitted
+
+    def end_tasks() -> None:
+        children = psutil.Process().children(recursive=True)  # before a cancelled one orphans any
+        submitting.acquire()  # for good, so that nothing is submitted afterwards
+        for job in submitted:
+            with suppress(OSError):
+                job.cancel(check=False)
+        for child in (*children, *psutil.Process().children(recursive=True)):
+            with suppress(psutil.Error):
+                child.kill()
+
+    if launcher.is_submitit:
+        import submitit
+
+        submitit.AutoExecutor.map_array = map_array  # type: ignore[method-assign, assignment]
+    before_leaving[:] = [end_tasks]
+    signal.signal(signal.SIGTERM, lambda *_: leave())
+    try:
+        launcher(functools.partial(_work, folder, tasks), tasks, folder)
+    except (Exception, SystemExit) as error:
+        return str(error)
+    return ""

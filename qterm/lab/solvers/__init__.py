@@ -7,8 +7,6 @@ from qterm.lab.solvers.methods import LINE_SEARCH, line_search_keys
 from qterm.lab.solvers.quadratic import QuadraticSolver
 from qterm.method import Method
 from qterm.methods import ALL, method_for
-from qterm.problems.base import Instance
-from qterm.problems.instances import Smooth
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
 
@@ -18,7 +16,7 @@ __all__ = ["Solve", "Solver", "solver_for"]
 def solver_for(
     config: JobConfig,
     users_method: type[Rule | Method] | None = None,
-    instance: Instance | None = None,
+    is_smooth: bool = False,
     users_search: type[LineSearch] | None = None,
 ) -> Solver:
     """A rule has a solver for each class of problem. Either will do until an instance is known."""
@@ -33,7 +31,7 @@ def solver_for(
             raise InputError(f"method.{key} is no key of {name}.")
     method = method_for(kind(**{key: value for key, value in given.items() if key in own}))
     search = {key: value for key, value in others.items() if value is not None}
-    if isinstance(method, Rule) and not (search or isinstance(instance, Smooth)):
+    if isinstance(method, Rule) and not (search or is_smooth):
         return QuadraticSolver(method, config)
     from qterm.lab.solvers.smooth import SmoothSolver  # which rules on Ax = b need not wait for
 

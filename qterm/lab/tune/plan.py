@@ -2,28 +2,28 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from qterm.errors import InputError
 from qterm.lab.analysis.statistics import RESAMPLES
 from qterm.lab.analysis.study import Study, override
 from qterm.lab.jobs.choices import keys_of_search
+from qterm.lab.jobs.execution import rehearse
 from qterm.lab.jobs.identity import digest
-from qterm.lab.jobs.instances import Load
+from qterm.lab.jobs.instances import check_starts
 from qterm.lab.jobs.job import Job, check_config, make_solver, method_code_of
-from qterm.lab.jobs.planning import Plan, Planner
+from qterm.lab.jobs.planning import Plan, Planner, WorkerDied
 from qterm.lab.model.command import MOST_JOBS, Tuning
 from qterm.lab.model.config import JobConfig, MethodConfig
 from qterm.lab.model.labels import describe, varying_keys
 from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure, cost_among
-from qterm.lab.model.space import Point, Space, read_space, size
+from qterm.lab.model.records import Run
+from qterm.lab.model.space import Point, Space, grid, read_space, size
 from qterm.lab.model.tuning import OBJECTIVES
 from qterm.lab.solvers.methods import FIRST_STEP, LINE_SEARCH, LINE_SEARCH_KEYS, as_keys
-from qterm.lab.solvers.quadratic import as_function
-from qterm.lab.tune.sampling import listed_points
 from qterm.methods import ALL
-from qterm.problems.base import Quadratic
 from qterm.smooth.methods import DEFAULT_LINE_SEARCH
 from qterm.support import shell
 from qterm.support.limits import check_bytes
@@ -35,74 +35,87 @@ _LEAST_FAMILIES = 3  # one to tune on, and two for an interval
 
 
 @dataclass(frozen=True)
+class Member:
+    """One of a study's problems, with the method at its default parameters."""
+
+    job: Job
+    config: JobConfig  # with no line search but the user's, so that a saved method suits Ax = b too
+    space: Space
+    rehearsal: Run  # of one step
+
+    @property
+    def recorded(self) -> Collection[str]:
+        """Return the keys of the values that its solves give."""
+        return [key for start in self.rehearsal.starts for key in start.values]
+
+
+@dataclass(frozen=True)
 class StudyPlan:
     """All that a study will run, apart from the parameters that a sampler chooses."""
 
     study: Study  # with no id and no trials yet
-    jobs: list[Job]  # the default parameters on each problem that trials run
+    members: list[Member]  # those that the trials run
     default: Point
     points: list[Point] | None  # every trial's parameters, unless a sampler chooses them
     validating: dict[str, JobConfig]  # what the validation runs for a job, by its identity
     search: str  # a digest of all but the number of trials
     identity: str
-    of_command: Plan  # the jobs of all the command's studies
 
     @property
     def fresh(self) -> list[JobConfig]:
-        """The starts, or else the problems, that no trial sees."""
+        """Return the configs of the starts, or else the problems, that no trial sees."""
         return list({repr(config): config for config in self.validating.values()}.values())
 
     @property
     def method(self) -> MethodConfig:
-        return self.jobs[0].config.method
-
-    @property
-    def seed(self) -> int:
-        return self.jobs[0].config.seed
+        return self.members[0].config.method
 
 
 def plan_studies(
-    planner: Planner, settings: Sequence[JobConfig], tuning: Tuning, chosen: str | None
-) -> list[StudyPlan]:
-    """One study for each method, preconditioner and value of a parameter that is not searched.
-
-    `chosen` is the objective, if the user set one.
-    """
-    if any(given.output for given in settings):
+    planner: Planner, given: Sequence[JobConfig], tuning: Tuning
+) -> tuple[Plan, list[StudyPlan]]:
+    """Plan a study for each method, preconditioner and value of a parameter that is fixed."""
+    if any(config.output for config in given):
         raise InputError("A study has no one solution, so it takes no output=. See tune.folder.")
-    configs = [check_config(_with_line_search(given)) for given in settings]
+    configs = [check_config(_with_line_search(config)) for config in given]
     if tuning.objective == SECONDS.key:  # a share of a lockstep solve is not what one solve takes
         configs = [dataclasses.replace(c, lockstep=bool(c.lockstep)) for c in configs]
     spaces = [_space(config) for config in configs]
-    if not any(spaces):
-        raise InputError(_nothing_to_tune(configs[0].method))
-    _check_size(spaces, tuning)
-    plan = planner.plan(configs)
-    planner.check_plan(plan, rehearse=True)
-    checked = list(plan.by_identity().values())
-    objective = _objective(chosen, checked, planner)
-    held_out = _held_out_families(checked)
-    groups: dict[str, dict[str, Job]] = defaultdict(dict)
-    space_of = {}
-    for found, config, space in zip(plan.jobs, configs, spaces, strict=True):
-        if found:
-            # With no line search that the user did not ask for, the saved method suits Ax = b too.
-            job = dataclasses.replace(found, config=config)
-            fixed = {k: v for k, v in job.config.method.as_dict().items() if k not in space}
-            key = repr([fixed, job.config.precond, space])
-            groups[key][job.identity], space_of[key] = job, space
-    firsts = [next(iter(jobs.values())).config for jobs in groups.values()]
-    named_by = [key for key in varying_keys(firsts) if key.startswith(("method.", "precond."))]
-    return [
-        _plan(
-            planner, list(jobs.values()), held_out, space_of[key], tuning, objective, named_by, plan
-        )
-        for key, jobs in groups.items()
+    _check_size(spaces, tuning, configs[0].method)
+    plan, runs = planner.plan(configs), dict[str, Run]()
+    plan.check(lambda job: runs.setdefault(job.identity, _rehearsal(planner, job, steps=1)))
+    members = [
+        Member(job, config, space, runs[job.identity])
+        for job, config, space in zip(plan.jobs, configs, spaces, strict=True)
+        if job
     ]
+    objective = _objective(tuning.objective, members, planner)
+    # Where a problem has no fresh start, every second family of problems is kept from the trials.
+    has_fixed_start = any(run.one_start for run in runs.values())
+    held_out = sorted({run.family for run in runs.values()})[::2] if has_fixed_start else []
+    groups: dict[str, dict[str, Member]] = defaultdict(dict)
+    for member in members:
+        fixed = {k: v for k, v in member.config.method.as_dict().items() if k not in member.space}
+        groups[repr([fixed, member.config.precond, member.space])][member.job.identity] = member
+    studies = [list(group.values()) for group in groups.values()]
+    varying = varying_keys([own[0].config for own in studies])
+    named_by = [key for key in varying if key.startswith(("method.", "precond."))]
+    return plan, [_plan(own, held_out, tuning, objective, named_by, plan) for own in studies]
+
+
+def _rehearsal(planner: Planner, job: Job, steps: int | None) -> Run:
+    """Check a job and take some steps, since a study must know beforehand if a method lacks L."""
+    try:
+        if job.inspection.failure:
+            raise WorkerDied(job.inspection.failure)
+        planner.check(job)
+        return planner.run(partial(rehearse, job, steps), job)
+    except WorkerDied as death:
+        raise InputError(f"{job.name}: {death}") from None
 
 
 def _with_line_search(config: JobConfig) -> JobConfig:
-    """A search over a line search's keys starts from the default one."""
+    """Give a rule the default line search if the study searches over the keys of one."""
     given = config.method.parameters
     unset = [k for k, space in config.method.search.items() if space and given.get(k) is None]
     if given.get(LINE_SEARCH, "") is None and not LINE_SEARCH_KEYS.keys().isdisjoint(unset):
@@ -110,8 +123,16 @@ def _with_line_search(config: JobConfig) -> JobConfig:
     return config
 
 
-def _check_size(spaces: Sequence[Space], tuning: Tuning) -> None:
-    """`spaces` has one for each job that a trial runs."""
+def _check_size(spaces: Sequence[Space], tuning: Tuning, first: MethodConfig) -> None:
+    """Refuse studies with nothing to search, or too much. There is a space for each job."""
+    if not (any(spaces) or first.parameters):
+        raise InputError(f"{first.name} has no parameters to tune.")
+    if not any(spaces):
+        key = f"method.search.{next(iter(first.parameters))}"
+        raise InputError(
+            f"{first.name} has no search space. Give a range for any of "
+            f"{', '.join(first.parameters)}, as in {key}.low=... {key}.high=..."
+        )
     if sum(min(tuning.trials, size(space)) for space in spaces) > MOST_JOBS:
         raise InputError(
             f"With tune.trials={tuning.trials}, the studies have more than {MOST_JOBS:,} jobs in "
@@ -121,8 +142,8 @@ def _check_size(spaces: Sequence[Space], tuning: Tuning) -> None:
     check_bytes(16 * RESAMPLES * starts, f"An interval over tune.validation_starts={starts}")
 
 
-def _objective(chosen: str | None, jobs: Sequence[Job], planner: Planner) -> Measure:
-    budgets = {job.config.is_budget for job in jobs}
+def _objective(chosen: str | None, members: Sequence[Member], planner: Planner) -> Measure:
+    budgets = {member.config.is_budget for member in members}
     if len(budgets) > 1:
         raise InputError("A study has one objective, so it cannot mix budgets with tolerances.")
     if budgets == {True}:
@@ -131,26 +152,20 @@ def _objective(chosen: str | None, jobs: Sequence[Job], planner: Planner) -> Mea
                 f"Under a budget (tol=0) every trial spends it all, so {chosen} cannot tell them "
                 "apart. Use tune.objective=f, or give a tol."
             )
-        return F_GAP if all(planner.run_task(_knows_minimum, job) for job in jobs) else F
+        return F_GAP if all(F_GAP.key in member.recorded for member in members) else F
     if chosen == F.key:
         raise InputError(
             "tune.objective=f compares f at the end of a budget. Add tol=0 with max_iter or "
             "max_evaluations, and no atol."
         )
-    objective = chosen or cost_among([job.costs for job in jobs]).key
-    for job in jobs:
-        if objective not in job.costs:
+    objective = chosen or cost_among([member.recorded for member in members]).key
+    for member in members:
+        if objective not in member.recorded:
+            costs = " or ".join(key for key in member.recorded if key in OBJECTIVES)
             raise InputError(
-                f"{job.name} counts no {objective}. Use tune.objective={' or '.join(job.costs)}."
+                f"{member.job.name} counts no {objective}. Use tune.objective={costs}."
             )
     return OBJECTIVES[objective]
-
-
-def _knows_minimum(job: Job, load: Load) -> bool:
-    with (loaded := load(job)).evaluating():
-        sample = loaded.sample
-        function = as_function(sample) if isinstance(sample, Quadratic) else sample
-        return function.minimum is not None
 
 
 def _space(config: JobConfig) -> Space:
@@ -175,40 +190,28 @@ def _space(config: JobConfig) -> Space:
     return space
 
 
-def _nothing_to_tune(method: MethodConfig) -> str:
-    if not method.parameters:
-        return f"{method.name} has no parameters to tune."
-    key = f"method.search.{next(iter(method.parameters))}"
-    return (
-        f"{method.name} has no search space. Give a range for any of "
-        f"{', '.join(method.parameters)}, as in {key}.low=... {key}.high=..."
-    )
-
-
 def _plan(
-    planner: Planner,
-    jobs: list[Job],
+    members: list[Member],
     held_out: list[str],
-    space: Space,
     tuning: Tuning,
     objective: Measure,
     named_by: list[str],
     plan: Plan,
 ) -> StudyPlan:
-    seen, unseen = _split(jobs, held_out)
-    first, label = jobs[0].config, jobs[0].solver().label
-    for job in jobs:
-        _check_member(job, first.method)
-        planner.check_starts(job, "tune.validation_starts", tuning.validation_starts)
-    default = {key: first.method.parameters.get(key) for key in space}
-    points = listed_points(space, default, tuning) if space else [default]
-    apart = " ".join(describe(first, named_by))
+    seen, unseen = _split(members, held_out)
+    first, space, starts = members[0], members[0].space, tuning.validation_starts
+    for member in members:
+        _check_member(member, first.config.method, starts)
+    default, points = {key: first.config.method.parameters.get(key) for key in space}, None
+    if not space or tuning.sampler == "grid" or size(space) < tuning.trials:
+        points = [default, *(p for p in grid(space, max(1, tuning.trials - 1)) if p != default)]
+    apart = " ".join(describe(first.config, named_by))
     study = Study(
         id="",
         command="",
-        method=first.method.name,
-        label=f"{label} ({apart})" if apart else label,
-        overrides=_overrides(jobs[0], space),
+        method=first.config.method.name,
+        label=first.rehearsal.method_label + (f" ({apart})" if apart else ""),
+        overrides=_overrides(first),
         sampler="grid" if points else tuning.sampler,
         objective=objective,
         budget=len(points) if points else tuning.trials,
@@ -217,39 +220,26 @@ def _plan(
         skipped=plan.skipped,
         held_out=held_out,
     )
-    seed, starts = FRESH_SEED + max(job.config.seed for job in jobs), tuning.validation_starts
-    fresh = {j.identity: dataclasses.replace(j.config, seed=seed, starts=starts) for j in unseen}
+    seed = FRESH_SEED + max(member.config.seed for member in members)
+    fresh = {
+        m.job.identity: dataclasses.replace(m.config, seed=seed, starts=starts) for m in unseen
+    }
     ranges = {key: vars(dimension) for key, dimension in space.items()}
-    identities = [job.identity for job in seen]
+    identities = [member.job.identity for member in seen]
     search = digest(identities, ranges, points, study.sampler, objective.key, tuning.batch)
-    return StudyPlan(
-        study=study,
-        jobs=seen,
-        default=default,
-        points=points,
-        validating=fresh,
-        search=search,
-        identity=digest(search, study.budget, starts, list(fresh)),
-        of_command=plan,
-    )
+    identity = digest(search, study.budget, starts, list(fresh))
+    return StudyPlan(study, seen, default, points, fresh, search, identity)
 
 
-def _held_out_families(jobs: Sequence[Job]) -> list[str]:
-    """Every second family in alphabetical order, or none if every job has starts that differ."""
-    if not any(job.one_start for job in jobs):
-        return []
-    return sorted({job.family for job in jobs})[::2]
-
-
-def _split(jobs: Sequence[Job], held_out: Sequence[str]) -> tuple[list[Job], list[Job]]:
-    """The jobs of one study that its trials run, and those that its validation runs."""
+def _split(members: list[Member], held_out: list[str]) -> tuple[list[Member], list[Member]]:
+    """Return the members that a study's trials run, and those that its validation runs."""
     if not held_out:
-        return list(jobs), list(jobs)
-    seen = [job for job in jobs if job.family not in held_out]
-    unseen = [job for job in jobs if job.family in held_out]
-    if seen and len({job.family for job in unseen}) >= _LEAST_FAMILIES - 1:
+        return members, members
+    seen = [member for member in members if member.rehearsal.family not in held_out]
+    unseen = [member for member in members if member.rehearsal.family in held_out]
+    if seen and len({member.rehearsal.family for member in unseen}) >= _LEAST_FAMILIES - 1:
         return seen, unseen
-    config = next((job for job in jobs if job.one_start), jobs[0]).config
+    config = next((member for member in members if member.rehearsal.one_start), members[0]).config
     raise InputError(
         f"{config.problem.name} has one fixed start, so no fresh start could show whether a gain "
         f"is real. Add problem.x0=random, or give {config.method.name} at least {_LEAST_FAMILIES} "
@@ -258,8 +248,8 @@ def _split(jobs: Sequence[Job], held_out: Sequence[str]) -> tuple[list[Job], lis
     )
 
 
-def _check_member(job: Job, method: MethodConfig) -> None:
-    for key, value in job.config.method.parameters.items():
+def _check_member(member: Member, method: MethodConfig, validation_starts: int) -> None:
+    for key, value in member.config.method.parameters.items():
         if value != method.parameters.get(key):
             listed = shell.quote(f"method.search.{key}.values=[a,b]")
             raise InputError(
@@ -267,17 +257,20 @@ def _check_member(job: Job, method: MethodConfig) -> None:
                 f"from. To try only some values, give {listed}. For one "
                 f"study at each value, add method.search.{key}=null."
             )
+    if not (run := member.rehearsal).one_start:
+        check_starts(run.config, run.unknowns, "tune.validation_starts", validation_starts)
 
 
-def _overrides(job: Job, space: Space) -> list[str]:
-    method, precond = job.config.method, job.config.precond
-    bare = dataclasses.replace(job.config, method=dataclasses.replace(method, parameters={}))
+def _overrides(member: Member) -> list[str]:
+    """Return the settings that choose the method, with its fixed parameters that are no default."""
+    method, precond = member.config.method, member.config.precond
+    bare = dataclasses.replace(member.config, method=dataclasses.replace(method, parameters={}))
     defaults = as_keys(DEFAULT_LINE_SEARCH, LINE_SEARCH_KEYS)
-    defaults |= make_solver(bare, job.method_code).parameters
+    defaults |= make_solver(bare, member.job.method_code).parameters
     changed = [
         override(key, value)
         for key, value in method.parameters.items()
-        if key not in space and value != defaults.get(key)
+        if key not in member.space and value != defaults.get(key)
     ]
     chosen = shell.quote(f"method={method.file or method.name}")
     return [chosen, *([f"precond={precond}"] if precond != "none" else []), *changed]

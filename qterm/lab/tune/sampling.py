@@ -11,46 +11,29 @@ import optuna
 from optuna import distributions
 
 from qterm.lab.analysis.study import Study, Trial, ranked
-from qterm.lab.model.command import Tuning
-from qterm.lab.model.space import Dimension, Point, Space, grid, size
+from qterm.lab.model.space import Dimension, Point
 
 _RANDOM_FIRST = 9  # the default and two batches, before TPE has enough to model
 _ATTEMPTS = 20
 
 
-def listed_points(space: Space, default: Point, tuning: Tuning) -> list[Point] | None:
-    """Every trial's parameters, if they are known beforehand: a grid, or all of a small space."""
-    if size(space) >= tuning.trials and tuning.sampler != "grid":
-        return None
-    return [default, *(p for p in grid(space, max(1, tuning.trials - 1)) if p != default)]
-
-
-def propose(study: Study, seed: int, history: Sequence[Trial], count: int) -> list[Point]:
+def propose(planned: Study, seed: int, history: Sequence[Trial], count: int) -> list[Point]:
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
-        places = {t.number: place for place, t in enumerate(ranked(history, study.objective))}
-        return _propose(study.space, study.sampler, seed, history, places, count)
+        return _propose(planned, seed, history, count)
     finally:
         optuna.logging.set_verbosity(verbosity)  # a caller may use Optuna too
 
 
-def _propose(
-    space: Space,
-    sampler: str,
-    seed: int,
-    history: Sequence[Trial],
-    places: dict[int, int],
-    count: int,
-) -> list[Point]:
+def _propose(planned: Study, seed: int, history: Sequence[Trial], count: int) -> list[Point]:
+    space = planned.space
+    places = {trial.number: i for i, trial in enumerate(ranked(history, planned.objective))}
     ranges = {key: _distribution(dimension) for key, dimension in space.items()}
     own_seed = int(np.random.SeedSequence([seed, len(history)]).generate_state(1)[0])
     at_random = optuna.samplers.RandomSampler(own_seed)
-    chosen = (
-        at_random
-        if sampler == "random"
-        else optuna.samplers.TPESampler(seed=own_seed, n_startup_trials=_RANDOM_FIRST)
-    )
+    tpe = optuna.samplers.TPESampler(seed=own_seed, n_startup_trials=_RANDOM_FIRST)
+    chosen = at_random if planned.sampler == "random" else tpe
     study = optuna.create_study(sampler=chosen)
     for trial in history:
         if all(trial.parameters[key] in dimension for key, dimension in space.items()):

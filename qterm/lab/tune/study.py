@@ -17,7 +17,7 @@ from qterm.support.progress import Progress, count, log
 
 
 def earlier_study(plan: StudyPlan, writer: Writer) -> Study:
-    """This study as the store has it, or a new one with the trials of another budget's study."""
+    """Return the study as it is stored, or a new one with the trials of a shorter or longer one."""
     for tag, value in ((studies.IDENTITY, plan.identity), (studies.SEARCH, plan.search)):
         if row := studies.latest(writer.store, tag, value, writer.experiment_id):
             found = studies.read_study(writer.store, row)
@@ -51,9 +51,9 @@ def run_study(
     )
     tags = {studies.IDENTITY: plan.identity, studies.SEARCH: plan.search}
     entry = studies.study_entry(study, tags, {} if study.id else _params(plan, tuning), siblings)
-    for job in plan.jobs:
-        entry.datasets |= layout.as_dataset(job.config.problem.name, job.problem_id)
-    entry.name += f" on {listed((job.config.problem.name for job in plan.jobs), most=3)}"
+    for run in (member.rehearsal for member in plan.members):
+        entry.datasets |= layout.as_dataset(run.config.problem.name, run.problem_id)
+    entry.name += f" on {listed((m.config.problem.name for m in plan.members), most=3)}"
     with writer.parent(entry) as closing, progress(study.budget, "trials") as advance:
 
         def keep(trial: Trial) -> None:
@@ -95,7 +95,7 @@ def _batch(
         if plan.points or not history:
             points = (plan.points or [plan.default])[numbers.start : numbers.stop]
         else:
-            points = propose(plan.study, plan.seed, history, len(numbers))
+            points = propose(plan.study, plan.members[0].config.seed, history, len(numbers))
         todo = {n: point for n, point in zip(numbers, points, strict=True) if n not in ended}
     for trial in evaluator.trials(todo | again, best_of(history, plan.study.objective)):
         keep(trial)
@@ -104,15 +104,15 @@ def _batch(
 
 
 def _params(plan: StudyPlan, tuning: Tuning) -> dict[str, object]:
-    """The study's config, with the values of a swept key joined by commas.
+    """Return the study's config, with the values of a swept key joined by commas.
 
     A searched parameter has its range for a value, as the study's metrics are not the default's.
     """
     searched = {f"method.{key}": str(dimension) for key, dimension in plan.study.space.items()}
     objective = F.key if plan.study.objective is F_GAP else plan.study.objective.key
     values: dict[str, dict[str, None]] = {}
-    for job in plan.jobs:
-        for key, value in job.config.flat().items():
+    for member in plan.members:
+        for key, value in member.config.flat().items():
             values.setdefault(key, {})[str(value)] = None
     return {
         **{key: ",".join(found) for key, found in values.items()},

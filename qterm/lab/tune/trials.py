@@ -4,11 +4,10 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from qterm.lab.analysis.scoring import AT_THE_END, converged_share, costs, limit_for
+from qterm.lab.analysis.scoring import AT_THE_END, Limit, converged_share, costs, limit_for
 from qterm.lab.analysis.statistics import geometric_mean
 from qterm.lab.analysis.study import Trial, TrialState, Validation, scored
 from qterm.lab.jobs.execution import pass_on_trouble
-from qterm.lab.jobs.job import Job
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.model.config import JobConfig
 from qterm.lab.model.records import Run
@@ -25,14 +24,14 @@ class Evaluator:
 
     def __init__(self, plan: StudyPlan, planner: Planner, pool: Pool) -> None:
         self._plan, self._planner, self._pool = plan, planner, pool
-        self._configs = [job.config for job in plan.jobs]
-        self._limits = [limit_for(job.costs) for job in plan.jobs]
+        self._configs = [member.config for member in plan.members]
+        self._limits = [limit_for(member.recorded) for member in plan.members]
         self._complaints: set[str] = set()
 
     def trials(self, points: Mapping[int, Point], best: Trial | None) -> Iterator[Trial]:
-        """Each trial as it ends. Only one that is sure to lose to `best` is cut short."""
+        """Yield each trial as it ends. Only one that is sure to lose to `best` is cut short."""
         slowest = best.slowest if best else [None] * len(self._configs)
-        capped = [_capped(job, most) for job, most in zip(self._plan.jobs, slowest, strict=True)]
+        capped = list(map(_capped, self._configs, self._limits, slowest))
         undecided = {}
         for number, runs in self._run(points, capped):
             trial = self._scored(number, points[number], runs)
@@ -51,20 +50,21 @@ class Evaluator:
     def _run(
         self, points: Mapping[int, Point], configs: Sequence[JobConfig]
     ) -> Iterator[tuple[int, list[Run]]]:
-        """Each point's runs, in the order of the configs, as soon as it has them all."""
+        """Yield each point's runs, in the order of the configs, as soon as it has them all."""
         jobs, wanted, identities = {}, defaultdict(list), {}
         for number, point in points.items():
             named_by = [f"method.{key}" for key in point]
             try:
-                planned = [self._planner.job(c.with_parameters(point), named_by) for c in configs]
-                own = [self._planner.checked(job) for job in planned]
+                own = [self._planner.job(c.with_parameters(point), named_by) for c in configs]
+                for job in own:
+                    self._planner.check(job)
             except Exception as error:  # a user's `check` may raise anything
                 log.warning(f"Trial {number} failed: {error}")
                 yield number, [Run(config=config, failure=str(error)) for config in configs]
                 continue
             identities[number] = [job.identity for job in own]
             for job in own:
-                jobs[job.identity] = dataclasses.replace(job, keep_curves=False)
+                jobs[job.identity] = job
                 wanted[job.identity].append(number)
         done: dict[str, Run] = {}
         for ended in self._pool.run(list(jobs.values())) if jobs else ():
@@ -99,8 +99,7 @@ class Evaluator:
         return Trial(number, point, state, value, converged_share(runs), slowest)
 
 
-def _capped(job: Job, slowest: int | None) -> JobConfig:
-    limit = limit_for(job.costs)
-    if slowest is None or (cap := PATIENCE * max(slowest, 10)) >= limit.of(job.config):
-        return job.config
-    return limit.lowered(job.config, cap)
+def _capped(config: JobConfig, limit: Limit, slowest: int | None) -> JobConfig:
+    if slowest is None or (cap := PATIENCE * max(slowest, 10)) >= limit.of(config):
+        return config
+    return limit.lowered(config, cap)

@@ -1,6 +1,5 @@
 """Worker processes, Dask and Hydra's launchers, all real."""
 
-import dataclasses
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,7 +20,8 @@ from lab.support import (
 )
 
 import qterm.lab
-from qterm.lab.jobs.execution import execute_remotely
+from qterm.lab.jobs import identity
+from qterm.lab.jobs.execution import execute
 from qterm.lab.jobs.job import check_config
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.model.config import JobConfig
@@ -112,16 +112,14 @@ def test_the_command_stands_in_for_a_worker_while_jobs_are_brief(
         assert sum(run.in_worker for run in store.sweep().runs) == 15  # so no time is trusted
 
 
-@pytest.mark.parametrize("other", [{"version": "0"}, {"source": "edited"}])
-def test_a_worker_with_another_install_refuses_the_job(other):
+@pytest.mark.parametrize("other", [("__version__", "0"), ("source_digest", lambda: "edited")])
+def test_a_worker_with_another_install_refuses_the_job(other, monkeypatch):
     planner = Planner()
-    job = planner.job(
-        check_config(
-            JobConfig.from_dict({"method": {"name": "bb1"}, "problem": {"kind": "poisson"}})
-        )
-    )
-    outcome = execute_remotely(dataclasses.replace(job, **other), pytest.fail)
-    assert outcome.entry.status == "FAILED" and outcome.complaint.startswith("A worker")
+    config = JobConfig.from_dict({"method": {"name": "bb1"}, "problem": {"kind": "poisson"}})
+    job = planner.job(check_config(config))
+    monkeypatch.setattr(identity, *other)
+    outcome = execute(job, True, planner.load(job))
+    assert outcome.run.lost and outcome.complaint.startswith("A worker")
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ def solver(method, instance, parameters=None, search=None, **keys):
     config = JobConfig(
         method=MethodConfig(name, parameters or {}), problem=ProblemConfig("", "", {}), **keys
     )
-    return solver_for(config, users, instance, search), config
+    return solver_for(config, users, isinstance(instance, qterm.Smooth), search), config
 
 
 def solve(method, instance, parameters=None, **keys):
