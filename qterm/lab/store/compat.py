@@ -6,16 +6,16 @@ from qterm.lab.model.config import KEYS_SINCE_0_2, ProblemConfig, Settings
 from qterm.lab.model.measures import F0, F_GAP, F
 from qterm.lab.model.records import Curve
 from qterm.lab.store.entries import StoredRun
-from qterm.problems import KINDS
 from qterm.result import Status
 
 _WORKERS_FAULTS = ("Its worker died", "The launcher ended", "Dask could", "A worker")
-# The keys that each kind of problem has gained since 0.2, which was the first to store a digest.
-_LATER_PROBLEM_KEYS = {
-    "function": ("minimum",),
-    "cutest": ("minimum",),
-    "logistic": ("minimum", "l1", "intercept", "target", "decimal", "header", "drop"),
-    "least_squares": ("drop",),
+# The keys that each kind of problem has gained since 0.2, at the values that older runs imply.
+_LATER_PROBLEM_KEYS: dict[str, Settings] = {
+    "function": {"minimum": None},
+    "cutest": {"minimum": None},
+    "logistic": {"l1": 0.0, "intercept": False}
+    | dict.fromkeys(("target", "decimal", "header", "drop", "minimum")),
+    "least_squares": {"drop": None},
 }
 
 
@@ -25,13 +25,14 @@ def upgraded_run(content: Settings, read_curves: Callable[[], Sequence[Curve]]) 
     problem = config["problem"]
     if "problem_id" not in content:  # 0.1
         config = {f"+{k}" if k in KEYS_SINCE_0_2 else k: v for k, v in config.items()}
+        problem = problem | {key: problem.get(key) for key in ("rhs", "x0")}
         content = {
             "one_start": bool(problem.get("rhs")) and problem.get("x0") != "random"
         } | content
     if "lost" not in content and "f" in config.get("curves", ()) and (curves := read_curves()):
         starts = [*map(_with_gap, starts, curves)]  # 0.2
-    if kind := KINDS.get(problem.get("kind", "")):
-        problem = {"kind": problem["kind"]} | kind.defaults() | problem
+    later = _LATER_PROBLEM_KEYS.get(problem.get("kind"), {})
+    problem = problem | {key: value for key, value in later.items() if key not in problem}
     return with_lost(content) | {"config": config | {"problem": problem}, "starts": starts}
 
 
@@ -59,8 +60,7 @@ def looks_renamed(row: StoredRun) -> bool:
 def digested_settings(problem: ProblemConfig) -> Settings:
     """Return what goes into a problem's digest, which cannot be upgraded once it is stored.
 
-    A later key counts only away from its default, so that a problem keeps the digest that it had.
+    A later key counts only away from its old value, so that a problem keeps the digest it had.
     """
-    later = _LATER_PROBLEM_KEYS.get(problem.kind, ())
-    unset = [k for k in later if problem.parameters.get(k) == KINDS[problem.kind].defaults()[k]]
-    return {key: value for key, value in problem.as_dict().items() if key not in unset}
+    later = _LATER_PROBLEM_KEYS.get(problem.kind, {}).items()
+    return {key: value for key, value in problem.as_dict().items() if (key, value) not in later}

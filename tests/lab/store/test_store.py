@@ -13,7 +13,7 @@ from pathlib import PurePosixPath, PureWindowsPath
 import numpy as np
 import pytest
 import yaml
-from lab.support import client, runs
+from lab.support import ROOT, client, runs
 
 import qterm.lab
 from qterm.errors import InputError
@@ -24,6 +24,7 @@ from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.paths import sqlite_uri
 from qterm.lab.store.spool import Spool
 from qterm.lab.store.tables import upgrade
+from qterm.problems import KINDS
 from qterm.support.text import redact
 
 SMALL = "problem.n=50 starts=2"
@@ -130,6 +131,16 @@ def test_a_run_of_0_2_says_that_its_curve_is_a_gap_and_that_its_worker_died():
     run = layout.run_from("", old, lambda: [curve, curve])
     assert [start.values["f_gap"] for start in run.starts] == [0.5, 1]
     assert not run.lost and layout.run_from("", old | {"failure": "Its worker died."}).lost
+
+
+@pytest.mark.parametrize("surface", sorted((ROOT / "tests/released").glob("*-surface.json")))
+def test_a_released_problem_is_read_with_the_keys_that_it_has_gained(surface):
+    later = {} if "0.1.0" in surface.name else {"problem_id": "p"}
+    for option, config in json.loads(surface.read_text())["configs"].items():
+        if option.startswith("problem=") and (kind := KINDS.get(config["problem"]["kind"])):
+            stored = RUN_1 | later | {"config": RUN_1["config"] | {"problem": config["problem"]}}
+            read = layout.run_from("", stored).config.problem.as_dict()
+            assert read == kind.defaults() | config["problem"] | {"name": read["name"]}, option
 
 
 def test_the_direct_writer_makes_the_rows_that_mlflow_makes(folder):
