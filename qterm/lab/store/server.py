@@ -30,7 +30,7 @@ def server_environment() -> dict[str, str]:
         **QUIET_MLFLOW,
         "PATH": os.pathsep.join(path),
         "GIT_PYTHON_REFRESH": "quiet",  # git may have been in the same folder
-        "MLFLOW_ENABLE_AI_GATEWAY": "false",  # or the page asks for it, and shows the refusal
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
         "MLFLOW_MODEL_CATALOG_URI": "",
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }

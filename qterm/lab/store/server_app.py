@@ -20,9 +20,10 @@ _SUBJECTS = (
     "logged-models|registered-models|model-versions|traces|get-trace-artifact|server-info"
 )
 _OPEN = re.compile(rf"/({_PAGES}|(ajax-)?api/[\d.]+/(mlflow-artifacts|mlflow/({_SUBJECTS}))(/.*)?)")
-_CLOSED = JSONResponse(
-    {"error_code": "PERMISSION_DENIED", "message": "`qterm ui` turns this part of MLflow off."}, 403
-)
+_OFF = {"message": "`qterm ui` turns this part of MLflow off."}
+_CLOSED = JSONResponse({"error_code": "PERMISSION_DENIED", **_OFF}, 403)
+# Every list of runs asks for the gateway's endpoints, and would show a refusal as an error.
+_ANSWERS = {"/ajax-api/2.0/mlflow/gateway-proxy": JSONResponse({"endpoints": [], **_OFF})}
 # Left alone, the UI opens its chat panel over a quarter of the page, and draws a view's charts from
 # the first 100 of its runs.
 _SCRIPT = r"""<script>
@@ -37,7 +38,7 @@ window.fetch = (url, options) => {
 
 
 def _mlflow_app(store: str) -> ASGIApp:
-    """Set up as `mlflow server` sets up its workers, which it gives no way to leave routes out."""
+    """Set the app up as `mlflow server` does, which offers no way to leave routes out."""
     uploads = "mlflow-artifacts:/"
     settings = {
         "FILE_STORE": store,
@@ -63,7 +64,10 @@ def main(host: str, port: str) -> None:
     mlflow = _mlflow_app(os.environ["MLFLOW_BACKEND_STORE_URI"])
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        await (mlflow if _OPEN.fullmatch(scope["path"]) else _CLOSED)(scope, receive, send)
+        path = scope["path"]
+        await (mlflow if _OPEN.fullmatch(path) else _ANSWERS.get(path, _CLOSED))(
+            scope, receive, send
+        )
 
     # MLflow's start-up hooks only tidy up after the chat panel and the jobs.
     uvicorn.run(app, host=host, port=int(port), workers=1, lifespan="off", ws="none")
