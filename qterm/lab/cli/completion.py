@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from qterm.errors import InputError
 from qterm.lab.cli.dispatch import SUBCOMMANDS
-from qterm.lab.cli.hydra.app import hydra_for, read_flags
-from qterm.lab.cli.hydra.composing import Composer
-from qterm.lab.cli.hydra.overrides import Sweep, key_of, parse, tidy
+from qterm.lab.cli.hydra.app import composer_for, read_flags
+from qterm.lab.cli.hydra.overrides import key_of, parse, tidy
+from qterm.lab.cli.hydra.sweeps import read_sweep
 from qterm.lab.jobs.expansion import combine
 from qterm.lab.model.config import flatten
 
@@ -40,13 +40,14 @@ def _candidates(before: Sequence[str], word: str) -> Iterable[str]:
         return _FLAGS
     flags = read_flags(before)
     key, equals, value = word.partition("=")
-    with hydra_for(flags) as hydra:
-        loader = hydra.config_loader
+    with composer_for(flags) as composer:
         if equals:
             last = value.rpartition(",")[2]
-            values = [*loader.get_group_options(key_of(key)), *_values(key_of(key), last)]
+            values = [
+                *composer.repository.get_group_options(key_of(key)),
+                *_values(key_of(key), last),
+            ]
             return [word.removesuffix(last) + value for value in values]
-        composer = Composer(hydra, flags.config_name, [])
         # The groups decide which keys there are, and a problem's name or path implies one.
         chosen = [
             override
@@ -55,8 +56,7 @@ def _candidates(before: Sequence[str], word: str) -> Iterable[str]:
             if key_of(override) in ("problem.name", "problem.path")
             or composer.is_group(key_of(override))
         ]
-        axes = Sweep(chosen, [], loader, composer.is_group).axes(composer.compose)
-        jobs, _ = combine(axes, composer.compose)
+        jobs, _ = combine(read_sweep(composer, chosen)[0], composer.compose)
     keys = {*(key for job in jobs for key in flatten(job.defaults.config)), *_GROUPS, *_HYDRA}
     keys -= {"method.name", "method.file", "problem.kind", "problem.file", "precond.name"}
     return [*(_next_part(key, word) for key in keys), *(() if before else SUBCOMMANDS)]

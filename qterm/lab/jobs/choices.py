@@ -1,6 +1,7 @@
 """What `method=` and `problem=` can choose: a file in conf/, a user's class or a saved method."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import TypeVar, cast
 
@@ -14,9 +15,11 @@ from qterm.lab.model.config import OWN_KEYS, Settings
 from qterm.method import Method
 from qterm.methods import ALL, METHODS
 from qterm.problems.base import Problem
+from qterm.problems.generated import Spectrum
 from qterm.rule import Rule
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
 from qterm.support.parameters import kinds_of
+from qterm.support.text import did_you_mean
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # An editable install also copies conf/ into site-packages, where a checkout must not read it.
@@ -36,11 +39,24 @@ def names_a_saved_method(choice: object) -> bool:
     )
 
 
-def users_option(group: str, reference: str, seen: dict[str, str]) -> tuple[str, Settings]:
-    """Return the name of a user's class, and the config that stands in for its YAML file.
+def needs_no_conf(group: str, choice: str) -> bool:
+    """Return whether a choice has no file in conf/, so that `option_of` must make its config."""
+    if group == "method":
+        return names_a_class(choice) or names_a_saved_method(choice)
+    return group == "problem" and (names_a_class(choice) or choice == Spectrum.kind)
+
+
+def option_of(group: str, reference: str, seen: dict[str, str]) -> tuple[str, Settings]:
+    """Return the name of such a choice, and the config that stands in for its YAML file.
 
     `seen` has the references of the command's other methods by their names, and gains this one.
     """
+    if not names_a_class(reference):
+        return (
+            ("saved", saved_method(reference))
+            if group == "method"
+            else ("set", {"kind": reference})
+        )
     if group == "method":
         chosen = load_class(reference, Rule, Method)
         first = load_class(seen.setdefault(chosen.name, reference), Rule, Method)
@@ -70,6 +86,11 @@ def saved_method(file: str) -> Settings:
     if str(saved.get("name")) not in ALL:
         raise InputError(f"{file} must name a method, in a line such as 'name: alg1'.")
     return saved
+
+
+def no_option(group: str, choice: str, known: Collection[str], hint: str) -> InputError:
+    options = did_you_mean(choice, known) or f" The choices are {', '.join(known)}."
+    return InputError(f"There is no {group} '{choice}'.{options}{hint}")
 
 
 def read_yaml(path: Path, what: str = "config file") -> Settings:

@@ -5,6 +5,7 @@ each job gets only those that it has. What a job gets never depends on the order
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 import re
@@ -17,18 +18,14 @@ from typing import NamedTuple
 from qterm.errors import InputError
 from qterm.lab.jobs import schema
 from qterm.lab.jobs.choices import names_a_class, names_a_saved_method
-from qterm.lab.jobs.schema import CLASS_GROUPS
 from qterm.lab.model.command import MOST_JOBS, Command, Running, Tracking, Tuning, check_utf8
 from qterm.lab.model.config import OWN_KEYS, TEST_KEYS, JobConfig, Settings, flatten, keys_of
-from qterm.methods import ALL
 from qterm.problems import KINDS, File, SuiteSparse
 from qterm.problems.base import Problem, is_word, members_of, traits_of
 from qterm.problems.generated import SETS
 from qterm.support.progress import log
 from qterm.support.text import did_you_mean
 
-# The key in ${key}, ${.key}, ${oc.select:key,1} or ${hydra:key}.
-_INTERPOLATION = re.compile(r"""\$\{\s*(?:oc\.(?:select|dict\.\w+):[\s'"\\]*)?\.*([\w.:-]+)""")
 _PARAMETER = re.compile(r"(method|problem)\.(?:(?<=method\.)search\.)?([^.]+)")
 
 
@@ -60,6 +57,15 @@ class Defaults(NamedTuple):
 
     config: Settings  # complete, but unresolved
     for_all: Collection[str] = ()  # the keys that a file, such as an experiment, sets for all jobs
+    unsuited: Collection[str] = ()  # those of them that this method or problem lacks
+
+    @classmethod
+    def of(cls, config: Settings, for_all: Collection[str] = ()) -> "Defaults":
+        """Return the defaults that the merged files give, completed from the classes."""
+        config = schema.completed(config)
+        keys = dict.fromkeys(found[0] for key in for_all if (found := _PARAMETER.match(key)))
+        unsuited = [key for key in keys if schema.has_key(config, key) and not _suits(key, config)]
+        return cls(functools.reduce(schema.without, unsuited, config), for_all, unsuited)
 
 
 Compose = Callable[[Overrides], Defaults]  # takes the settings that choose options
@@ -76,9 +82,15 @@ class Combination(NamedTuple):
         config = self.defaults.config
         if any(setting.role is Role.RANGE for setting in self.overrides):
             config = config | {"method": config["method"] | {"search": {}}}
-        for setting in sorted(self.overrides, key=lambda setting: setting.role):
-            if setting.role is not Role.CHOICE:
-                config = _applied(setting, config)
+        for key, value, role, text in sorted(self.overrides, key=lambda setting: setting.role):
+            if role is Role.CHOICE:
+                continue
+            if not (text.startswith(("+", "tune={")) or _PARAMETER.match(key)):
+                schema.check_key(key.lstrip("~"), config)
+            if key.startswith("~"):
+                config = schema.without(config, key[1:])
+            else:
+                config = schema.merged(config, schema.nested(key, value))
         return schema.typed(config, is_resolved=False)
 
     def config(self, resolved: Settings, is_study: bool) -> JobConfig:
@@ -103,21 +115,17 @@ def settings_of(key: str, value: object, text: str = "", role: Role = Role.PLAIN
     if not (isinstance(value, Mapping) and value) or key.startswith("~"):
         check_utf8(key, value)
         return (Setting(key, value, role, text),)
-    values, chosen = dict(value), []
-    if naming := _naming_key(key, values):
-        chosen, role = [*settings_of(key, str(values.pop(naming)), text, Role.CHOICE)], Role.VARIANT
-    elif key == "problem" and "name" in values:
+    values = dict(value)
+    chosen: Overrides = ()
+    name, naming = values.get("name"), schema.NAMING_KEYS.get(key)
+    if key == "problem" and (names_a_class(name) or str(name) in KINDS):
+        naming = "name"  # any other is the problem's own, such as a matrix's
+    if naming in values:
+        chosen = settings_of(key, str(values.pop(naming)), text, Role.CHOICE)
+    if chosen or (naming and name):
         role = Role.VARIANT
     parts = (settings_of(f"{key}.{name}", part, text, role) for name, part in values.items())
     return (*chosen, *itertools.chain(*parts))
-
-
-def _naming_key(group: str, values: Settings) -> str | None:
-    """Return the key by which a dict chooses its method or its class of problem, if it has one."""
-    name = values.get("name")
-    if group == "problem" and not (names_a_class(name) or str(name) in KINDS):
-        return "kind" if "kind" in values else None
-    return "name" if group in CLASS_GROUPS and "name" in values else None
 
 
 def check_count(lengths: Mapping[str, int]) -> None:
@@ -137,7 +145,7 @@ def combine(
     given = [tuple(itertools.chain(*choices)) for choices in itertools.product(*axes)]
     chosen = (_with_problem(job, compose) for job in given)
     jobs = [Combination(compose(choices_in(job)), job) for job in chosen]
-    if any(setting.key == "problem" for setting in given[0]):
+    if any(setting.key == "problem" for job in given for setting in job):
         jobs = _with_names_where_needed(jobs)
     return _with_own_keys(jobs, preset)
 
@@ -156,8 +164,10 @@ def expand(
     return list({repr(job.overrides): job for job in members}.values())
 
 
-def command_for(line: str, jobs: Sequence[Combination], resolved: Iterable[Settings]) -> Command:
-    """Return the command that runs these jobs, given each one's resolved settings."""
+def command_for(
+    line: str, jobs: Sequence[Combination], resolved: Iterable[Settings], read: Collection[str]
+) -> Command:
+    """Return the command of these jobs, whose interpolations read the keys in `read`."""
     configs = []
     shared: Settings = {}
     for job, given in zip(jobs, resolved, strict=True):
@@ -166,10 +176,12 @@ def command_for(line: str, jobs: Sequence[Combination], resolved: Iterable[Setti
             if key in settings and shared.setdefault(key, settings[key]) != settings.pop(key):
                 raise InputError(f"{key} belongs to the whole command, so it cannot be swept.")
         configs.append(job.config(settings, is_study=bool(shared.get("tune"))))
+    for key in dict.fromkeys(key for config in configs for key in flatten(config.added)):
+        if not overlaps(key, read):
+            log.warning(f"Nothing reads +{key}. It is only stored with the jobs.")
     tune, tracking = shared.pop("tune", None), Tracking(**shared.pop("tracking", {}))
-    return Command(
-        line, configs, Running(**shared, tracking=tracking), tune=tune and Tuning(**tune)
-    )
+    running = Running(**shared, tracking=tracking)
+    return Command(line, configs, running, tune=Tuning(**tune) if tune else None)
 
 
 def choices_in(overrides: Iterable[Setting]) -> Overrides:
@@ -177,76 +189,13 @@ def choices_in(overrides: Iterable[Setting]) -> Overrides:
     return tuple({s.key: s for s in overrides if s.role is Role.CHOICE}.values())
 
 
-def is_under(key: str, *nodes: str) -> bool:
-    return any(f"{key}.".startswith(f"{node}.") for node in nodes)
-
-
-class KeysRead:
-    """The keys that the jobs' interpolations read. `${hydra:job.num}` reads hydra.job.num."""
-
-    def __init__(self, jobs: Sequence[Combination]) -> None:
-        self._jobs, self._keys = jobs, set[str]()
-        self.add(repr(list({id(job.defaults): job.defaults for job in jobs}.values())))
-        self.add(" ".join({str(setting.value) for job in jobs for setting in job.overrides}))
-
-    def add(self, text: str) -> None:
-        self._keys |= {key.replace(":", ".").rstrip(".") for key in _INTERPOLATION.findall(text)}
-
-    def __contains__(self, key: str) -> bool:
-        return any(is_under(key, read) or is_under(read, key) for read in self._keys)
-
-    def warn_of_idle_keys(self) -> None:
-        """Warn of each key that was added with + and that nothing reads."""
-        added = (
-            setting.key
-            for job in self._jobs
-            for setting in job.overrides
-            if setting.text.startswith("+") and setting.role is not Role.CHOICE
-            if not is_under(setting.key, *CLASS_GROUPS, "tracking", "tune")  # they refuse it
-            if not _has(job.defaults.config, setting.key)
-        )
-        for key in dict.fromkeys(added):
-            if key not in self:
-                log.warning(f"Nothing reads +{key}. It is only stored with the jobs.")
+def overlaps(key: str, others: Iterable[str]) -> bool:
+    """Return whether a dotted key is one of the others, lies under one or holds one."""
+    return any(f"{a}.".startswith(f"{b}.") for o in others for a, b in ((key, o), (o, key)))
 
 
 def _given(overrides: Iterable[Setting]) -> Settings:
     return {s.key: s.value for s in sorted(overrides, key=lambda setting: setting.role)}
-
-
-def _has(config: object, key: str) -> bool:
-    first, dot, rest = key.partition(".")
-    return isinstance(config, dict) and first in config and (not dot or _has(config[first], rest))
-
-
-def _without(config: Settings, key: str) -> Settings:
-    first, dot, rest = key.partition(".")
-    if dot:
-        return config | {first: _without(config[first], rest)}
-    return {name: value for name, value in config.items() if name != key}
-
-
-def _applied(setting: Setting, config: Settings) -> Settings:
-    """Return the config with one setting. The keys of methods and problems are vetted before."""
-    key = setting.key.lstrip("~")
-    if key.startswith("tune.") and config.get("tune") is None:
-        if not setting.text.startswith("tune={"):
-            raise InputError(f"{key} belongs to a search. Add tune=tpe, tune=random or tune=grid.")
-        config = schema.merged(config, {"tune": dataclasses.asdict(Tuning())})
-    may_add = setting.text.startswith("+") or is_under(setting.key, *CLASS_GROUPS)
-    if not (may_add or _has(config, key)):
-        raise InputError(f"There is no key {key}.{nearest_keys(key, config)}")
-    if key != setting.key:
-        return _without(config, key)
-    return schema.merged(config, schema.nested(key, setting.value))
-
-
-def nearest_keys(key: str, config: Settings) -> str:
-    """Return a sentence that suggests the keys which may have been meant, or else lists all."""
-    known = [k for k in {**dict.fromkeys(config), **flatten(config)} if ".search" not in k]
-    same = [k for k in known if k.endswith(f".{key}")]  # the group was left out
-    near = did_you_mean(same[0], same) if same else did_you_mean(key, [*known, "experiment"])
-    return near or f" The keys are {', '.join(known)}, experiment."
 
 
 def _with_problem(job: Overrides, compose: Compose) -> Overrides:
@@ -274,21 +223,16 @@ def _built_in(problem: Settings) -> type[Problem]:
 def _with_names_where_needed(jobs: list[Combination]) -> list[Combination]:
     """Give `problem.name` to the problems that need a name, or else to users' that have none."""
 
-    def need(job: Combination) -> int:
-        problem = job.defaults.config["problem"]
-        own = _given(setting for setting in job.overrides if setting.role is not Role.PLAIN)
-        has_path = "path" in problem and _given(job.overrides).get("problem.path")
-        if has_path or own.get("problem.name", problem.get("name")) not in (
-            None,
-            "",
-            problem.get("kind"),
-        ):
-            return 0
-        return 2 if traits_of(_built_in(problem)).needs_name else bool(problem.get("file"))
-
     def nameless(job: Combination) -> Combination:
         kept = (s for s in job.overrides if (s.key, s.role) != ("problem.name", Role.PLAIN))
         return job._replace(overrides=tuple(kept))
+
+    def need(job: Combination) -> int:
+        problem, given = job.defaults.config["problem"], _given(nameless(job).overrides)
+        has_name = given.get("problem.name", problem.get("name")) not in (None, "", problem["kind"])
+        if has_name or ("path" in problem and given.get("problem.path")):
+            return 0
+        return 2 if traits_of(_built_in(problem)).needs_name else bool(problem.get("file"))
 
     most = max(needs := list(map(need, jobs)))
     return [job if own == most else nameless(job) for job, own in zip(jobs, needs, strict=True)]
@@ -298,71 +242,60 @@ def _with_own_keys(
     jobs: list[Combination], preset: Collection[str]
 ) -> tuple[list[Combination], list[str]]:
     """Return each job without the keys that it lacks, and a warning for each such key."""
-    problems = (job.defaults.config["problem"] for job in jobs)
-    has_files = any(traits_of(_built_in(problem)).reads_matrix for problem in problems)
+    has_files = any(traits_of(_built_in(j.defaults.config["problem"])).reads_matrix for j in jobs)
     lacking: dict[str, dict[str, Settings]] = defaultdict(dict)  # key → name → method or problem
-    used, typed, warnings, fitted = set[str](), set[str](), dict[str, str](), []
+    fitted, warnings = [], {}
     for job in jobs:
-        kept, own = [], {s.key for s in job.overrides if s.role is Role.VARIANT}
-        for setting, node in _with_unsuited_nodes(job, has_files):
-            key, is_typed = setting.key, setting in job.overrides
-            typed |= {key} if is_typed else set()
-            if node is None:
-                used.add(key)
-                kept += [setting] if is_typed else []
-                if is_typed and setting.role is Role.PLAIN and key in own and key not in preset:
-                    warnings[key] = f"{key} does not change a variant that gives its own."
-                continue
-            name = str(node.get("name") or node.get("kind"))
-            if setting.role is Role.VARIANT:
-                raise InputError(f"{key} is no key of {name}.{_hint(key, [node])}")
-            lacking[key].setdefault(name, node)
-            kept += [] if is_typed else [Setting(f"~{key}", None, Role.OBJECT)]
-        fitted.append(job._replace(overrides=tuple(kept)))
-    for key, nodes in lacking.items():
-        fault = f"{key} is no key of {', '.join(nodes)}"
+        config, search = job.defaults.config, _given(job.overrides).get("method.line_search")
+        config = schema.merged(config, {"method": {"line_search": search}} if search else {})
+        kept = tuple(setting for setting in job.overrides if _fits(setting, config, has_files))
+        for key in (*job.defaults.unsuited, *(s.key for s in job.overrides if s not in kept)):
+            node = config[key.partition(".")[0]]
+            lacking[key].setdefault(node.get("name") or node["kind"], node)
+        own = {setting.key for setting in kept if setting.role is Role.VARIANT}
+        for key in own.intersection(setting.key for setting in kept if setting.role is Role.PLAIN):
+            warnings[key] = f"{key} does not change a variant that gives its own."
+        fitted.append(job._replace(overrides=kept))
+    used = {setting.key for job in fitted for setting in job.overrides}
+    for key in (key for key in lacking if key not in preset):
+        fault = f"{key} is no key of {', '.join(lacking[key])}"
         # An experiment may be narrowed to methods that lack one of its keys.
-        if key not in (*used, *preset) and (key in typed or not _owners(key)):
-            raise InputError(f"{fault}.{_hint(key, nodes.values())}")
-        if key not in preset:
-            warnings[key] = f"{fault}, which will run without it."
+        if key not in used and not (
+            any(key in job.defaults.unsuited for job in jobs)
+            and (_owners(key) or any(schema.has_key(job.defaults.config, key) for job in jobs))
+        ):
+            raise InputError(f"{fault}.{_hint(key, lacking[key].values())}")
+        warnings[key] = f"{fault}, which will run without it."
     return fitted, list(warnings.values())
 
 
-def _with_unsuited_nodes(
-    job: Combination, has_files: bool
-) -> Iterator[tuple[Setting, Settings | None]]:
-    """Yield each setting of a job or its files, with the method or problem that lacks it."""
-    config, search = job.defaults.config, _given(job.overrides).get("method.line_search")
-    nodes = config | {"method": config["method"] | ({"line_search": search} if search else {})}
-    types = {group: schema.types_of(group, nodes[group]) for group in CLASS_GROUPS}
-    in_files = {found[0] for key in job.defaults.for_all if (found := _PARAMETER.match(key))}
-    for setting in (*(Setting(key, None) for key in sorted(in_files)), *job.overrides):
-        if not (found := _PARAMETER.match(setting.key)):
-            yield setting, None
-            continue
-        group, name = found.groups()
-        fits = name in types[group]
-        if (
-            has_files
-            and setting.role is Role.PLAIN
-            and setting.key in ("problem.rhs", "problem.x0")
-        ):
-            # Beside a matrix that is read, a vector in a file is not meant for a generated one.
-            is_file = isinstance(setting.value, str) and not is_word(name, setting.value)
-            fits &= not (is_file and traits_of(_built_in(config[group])).generates_matrix)
-        yield setting, None if fits else nodes[group]
+def _suits(key: str, config: Settings) -> bool:
+    """Return False for a key that this job's method or problem lacks, and another's may have."""
+    found = _PARAMETER.match(key)
+    return not found or found[2] in schema.types_of(found[1], config[found[1]])
+
+
+def _fits(setting: Setting, config: Settings, has_files: bool) -> bool:
+    """Return whether a job takes a setting. A variant must take its own."""
+    key, value, role, _ = setting
+    if role is Role.VARIANT and not _suits(key, config):
+        node = config[key.partition(".")[0]]
+        raise InputError(f"{key} is no key of {node['name'] or node['kind']}.{_hint(key, [node])}")
+    if has_files and role is Role.PLAIN and key in ("problem.rhs", "problem.x0"):
+        # Beside a matrix that is read, a vector in a file is not meant for a generated one.
+        is_file = isinstance(value, str) and not is_word(key.removeprefix("problem."), value)
+        return not (is_file and traits_of(_built_in(config["problem"])).generates_matrix)
+    return _suits(key, config)
 
 
 def _owners(key: str) -> list[str]:
     """Return the names of the built-in methods or problems that have a key."""
-    group, name = key.partition(".")[0], key.rpartition(".")[2]
-    naming, classes = ("name", ALL) if group == "method" else ("kind", KINDS)
-    return [owner for owner in classes if name in schema.types_of(group, {naming: owner})]
+    naming = schema.NAMING_KEYS[group := key.partition(".")[0]]
+    return [name for name in schema.BUILT_IN[group] if _suits(key, {group: {naming: name}})]
 
 
 def _hint(key: str, nodes: Iterable[Settings]) -> str:
-    group, _, name = key.partition(".")
+    group, name = key.partition(".")[0], key.replace(".search.", ".").partition(".")[2]
     if group == "problem" and (owners := _owners(key)):
         return f" It goes with problem={' or '.join(owners).replace('spectrum', 'set1 to set5')}."
     known = dict.fromkeys(k for node in nodes for k in schema.types_of(group, node))

@@ -5,6 +5,7 @@ They come from the dataclasses in `model/`, and from the classes of the method a
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from types import NoneType, UnionType
 from typing import Any, cast, get_args, get_origin, get_type_hints
@@ -16,7 +17,7 @@ from qterm.errors import InputError
 from qterm.lab.jobs.choices import keys_of_search
 from qterm.lab.jobs.user_code import load_class
 from qterm.lab.model.command import Running, Tracking, Tuning
-from qterm.lab.model.config import Settings, Solving
+from qterm.lab.model.config import Settings, Solving, flatten
 from qterm.lab.solvers.methods import LINE_SEARCH, line_search_keys
 from qterm.method import Method
 from qterm.methods import ALL
@@ -27,6 +28,8 @@ from qterm.support.parameters import kinds_of
 from qterm.support.text import did_you_mean
 
 CLASS_GROUPS = ("method", "problem")  # the groups whose keys depend on the class that is chosen
+NAMING_KEYS = {"method": "name", "problem": "kind"}
+BUILT_IN: dict[str, Mapping[str, type]] = {"method": ALL, "problem": KINDS}
 _ROOT_TYPES = get_type_hints(Solving) | get_type_hints(Running) | {"output": str | None}
 _ROOT_TYPES |= {"tracking": dict, "precond": dict, "tune": dict | None}
 ROOT_KEYS = (*CLASS_GROUPS, *_ROOT_TYPES)
@@ -44,19 +47,17 @@ Types = dict[str, Any]  # such as int, float | None or tuple[str, ...], by key
 
 def class_of(group: str, node: Settings) -> Any:
     """Return the class that a method's or a problem's config names, or None if it is unresolved."""
-    key, built_in = ("name", ALL) if group == "method" else ("kind", KINDS)
+    key, built_in = NAMING_KEYS[group], BUILT_IN[group]
     if _UNRESOLVED.search(name := str(node.get("file") or node.get(key))):
         return None
     if node.get("file"):
         return load_class(name, *((Rule, Method) if group == "method" else (Problem,)))
-    if key not in node:
-        raise InputError(
-            f"The {group}'s config has {', '.join(node) or 'no keys'}, but qterm finds its class "
-            f"by {key} or file, as in '{key}: {next(iter(built_in))}' or 'file: mine.py'."
-        )
     if name not in built_in:
-        hint = did_you_mean(name, built_in)
-        raise InputError(f"There is no {group} with the {key} {name}.{hint}")
+        given = f"'{key}: {name}'" if key in node else ", ".join(node) or "no keys"
+        raise InputError(
+            f"The {group}'s config has {given}, but needs a built-in {key} or a file, as in "
+            f"'{key}: {next(iter(built_in))}' or 'file: mine.py'.{did_you_mean(name, built_in)}"
+        )
     return built_in[name]
 
 
@@ -111,6 +112,32 @@ def nested(key: str, value: object) -> Any:
     return value
 
 
+def has_key(config: object, key: str) -> bool:
+    first, dot, rest = key.partition(".")
+    return (
+        isinstance(config, dict) and first in config and (not dot or has_key(config[first], rest))
+    )
+
+
+def without(config: Settings, key: str) -> Settings:
+    first, dot, rest = key.partition(".")
+    kept = {name: value for name, value in config.items() if name != key}
+    return kept | {first: without(config[first], rest)} if dot else kept
+
+
+def check_key(key: str, config: Settings, place: str = "") -> None:
+    """Refuse a key that the config lacks, and suggest those that may have been meant."""
+    if has_key(config, key):
+        return
+    if key.startswith("tune.") and not config.get("tune"):
+        raise InputError(f"{key} belongs to a search. Add tune=tpe, tune=random or tune=grid.")
+    known = [k for k in {**config, **flatten(config), "experiment": None} if ".search" not in k]
+    same = [k for k in known if k.endswith(f".{key}")]  # the group was left out
+    near = did_you_mean(same[0], same) if same else did_you_mean(key, known)
+    hint = near or f" The keys are {', '.join(known)}."
+    raise InputError(f"There is no key {key}{place}.{hint}")
+
+
 def resolved(config: Settings, key: str = "") -> Settings:
     """Return a config, or its part under a key, with the interpolations replaced."""
     if not _UNRESOLVED.search(repr(part := config[key] if key else config)):
@@ -138,8 +165,8 @@ def typed(config: Settings, *, is_resolved: bool) -> Settings:
     for group in (*CLASS_GROUPS, *_FIXED_GROUPS):
         if isinstance(values := config.get(group), dict):
             types = _FIXED_GROUPS.get(group) or types_of(group, values)
-            if group in _FIXED_GROUPS and (unknown := values.keys() - types.keys()):
-                raise InputError(f"There is no key {group}.{min(unknown)}.")
+            for key in values if group in _FIXED_GROUPS else ():
+                check_key(f"{group}.{key}", {group: types})
             config[group] = node(f"{group}.", values, types)
     return config
 

@@ -13,12 +13,11 @@ from qterm.lab.jobs import choices, expansion, schema, user_code
 from qterm.lab.jobs.expansion import Defaults, Overrides, Role, Setting, settings_of
 from qterm.lab.model.command import MOST_JOBS, Command
 from qterm.lab.model.config import LIST_KEYS, Settings
-from qterm.methods import ALL, method_for
-from qterm.problems import KINDS
+from qterm.methods import method_for
 from qterm.problems.base import Problem
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
 from qterm.support.parameters import Parametrised, values_of
-from qterm.support.text import did_you_mean, redact
+from qterm.support.text import redact
 
 _GROUPS = ("method", "problem", "precond", "tune")
 _ORDER = ("problem", "problem.", "method", "method.line_search", "method.")  # slowest first
@@ -33,8 +32,8 @@ def command_from(given: Mapping[str, object]) -> Command:
     expansion.check_count({key: len(values) for key, values in lists.items()})
     axes = {k: [_settings(k, value) for value in lists[k]] for k in sorted(lists, key=_place)}
     jobs = expansion.expand(list(axes.values()), _Conf().compose)
-    expansion.KeysRead(jobs).warn_of_idle_keys()
-    command = expansion.command_for("", jobs, (schema.resolved(job.settings()) for job in jobs))
+    resolved = (schema.resolved(job.settings()) for job in jobs)
+    command = expansion.command_for("", jobs, resolved, read=())
     places: dict[str, int] = {}  # so that also the members of one choice of problems vary slowest
     command.configs.sort(key=lambda config: places.setdefault(repr(config.problem), len(places)))
     command.line = _line(lists, command)
@@ -54,22 +53,16 @@ class _Conf:
     def _compose(self, chosen: Overrides) -> Defaults:
         names = self._chosen | {setting.key: setting.value for setting in chosen}
         options = {group: self._option(group, str(name)) for group, name in names.items() if name}
-        return Defaults(schema.completed(schema.merged(options, self._root)))
+        return Defaults.of(schema.merged(options, self._root))
 
     def _option(self, group: str, choice: str) -> Settings:
-        if group == "method" and choices.names_a_saved_method(choice):
-            return choices.saved_method(choice)
-        if group in schema.CLASS_GROUPS and choices.names_a_class(choice):
-            return choices.users_option(group, choice, self._methods)[1]
+        if choices.needs_no_conf(group, choice):
+            return choices.option_of(group, choice, self._methods)[1]
         files = {file.stem: file for file in sorted((choices.CONF / group).glob("*.yaml"))}
         if choice in files:
             return choices.read_yaml(files[choice])
-        if group == "problem" and choice in KINDS:
-            return {"kind": choice}
-        hint = did_you_mean(choice, files) or f" The choices are {', '.join(files)}."
-        if group == "problem":
-            hint += " For a matrix, give qterm.problems.SuiteSparse(name='bcsstk14')."
-        raise InputError(f"There is no {group} {choice!r}.{hint}")
+        hint = " For a matrix, give qterm.problems.SuiteSparse(name=...)." * (group == "problem")
+        raise choices.no_option(group, choice, files, hint)
 
 
 def _values(key: str, value: object) -> Iterator[object]:
@@ -128,15 +121,13 @@ def _name_of(key: str, choice: object) -> str:
     if isinstance(choice, str) or key in ("precond", "tune"):
         return str(choice)
     kind = choice if isinstance(choice, type) else type(choice)
-    if key == "method":
-        name, built_in = method_for(choice).name, dict[str, type](ALL)
-    elif key == "problem" and issubclass(kind, Problem):
-        name, built_in = kind.kind, dict(KINDS)
-    elif key != "problem" and issubclass(kind, LineSearch):
-        name, built_in = kind.name, dict(LINE_SEARCHES)
-    else:
-        base = "Problem" if key == "problem" else "LineSearch"
-        raise InputError(f"{key} must be a name or a subclass of qterm.{base}, not {choice!r}.")
+    base = {"problem": Problem, "method.line_search": LineSearch}.get(key)
+    if base and not issubclass(kind, base):
+        raise InputError(
+            f"{key} must be a name or a subclass of qterm.{base.__name__}, not {choice!r}."
+        )
+    name = getattr(kind if base else method_for(choice), schema.NAMING_KEYS.get(key, "name"))
+    built_in = schema.BUILT_IN.get(key, LINE_SEARCHES)
     return name if built_in.get(name) is kind else user_code.reference_to(kind)
 
 

@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import copy
 import io
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,18 +13,19 @@ from pathlib import Path
 from typing import NoReturn
 
 from hydra import version
+from hydra._internal.callbacks import Callbacks
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from qterm.errors import InputError
 from qterm.lab.cli.console import say
-from qterm.lab.cli.hydra import folders, overrides
-from qterm.lab.cli.hydra.composing import SWEEPERS, Composer, explained
-from qterm.lab.cli.hydra.internals import BASIC_SWEEPER, Callbacks, Hydra, start
+from qterm.lab.cli.hydra import folders
+from qterm.lab.cli.hydra.composing import BASIC_SWEEPER, SWEEPERS, Composer
 from qterm.lab.cli.hydra.overrides import key_of, parse, quote, tidy
+from qterm.lab.cli.hydra.sweeps import read_sweep, settings_in
 from qterm.lab.jobs import expansion, schema, user_code
 from qterm.lab.jobs.choices import CONF
 from qterm.lab.model.command import Command
@@ -76,17 +79,17 @@ def read_flags(argv: Sequence[str]) -> argparse.Namespace:
 
 
 @contextlib.contextmanager
-def hydra_for(flags: argparse.Namespace) -> Iterator[Hydra]:
+def composer_for(flags: argparse.Namespace, fixed: Sequence[str] = ()) -> Iterator[Composer]:
     """Set Hydra up on the config folders that the flags name, and explain its errors."""
     version.setbase("1.3")
-    main = os.path.abspath(flags.config_path or CONF)
-    given = {"command-line": flags.config_dir, "qterm": CONF}
-    others = {key: os.path.abspath(at) for key, at in given.items() if at}
+    given = {"main": flags.config_path or CONF, "command-line": flags.config_dir, "qterm": CONF}
     try:
         with folders.current(None):
-            yield start(main, {key: at for key, at in others.items() if at != main})
+            yield Composer({key: at for key, at in given.items() if at}, flags.config_name, fixed)
     except (HydraException, OmegaConfBaseException) as error:
-        raise explained(error) from None
+        message = "\n".join(str(e) for e in (error, error.__cause__) if e and str(e))
+        message = re.sub(r"\n +(full_key:|\w+_type=).*|\nConfig search path(?s:.*)", "", message)
+        raise InputError(SWEEPERS if "'hydra/sweeper/" in message else message.strip()) from None
 
 
 def command_of(text: str) -> Command:
@@ -106,42 +109,47 @@ def read_command(argv: Sequence[str], line: str) -> Command | None:
     tidied = list(map(tidy, flags.overrides))
     # Hydra's launchers and callbacks write the config to disk, so it never sees a password.
     secret = [o for o in tidied if key_of(o) == "tracking.uri" and redact(o) != o]
-    typed = {redact(o): redact(text) for o, text in zip(tidied, flags.overrides, strict=True)}
     arguments = [o for o in map(redact, tidied) if not parse(o).is_hydra_override()]
-    fixed = [o.replace("+hydra.", "++hydra.", o[:2] == "+h") for o in typed if o not in arguments]
-    with hydra_for(flags) as hydra:
-        composer = Composer(hydra, flags.config_name, fixed)
+    fixed = [re.sub(r"^\+hydra\.", "++hydra.", o) for o in tidied if parse(o).is_hydra_override()]
+    with composer_for(flags, fixed) as composer:
         if flags.cfg or flags.info or flags.hydra_help or flags.shell_completion:
-            say(_shown(composer, arguments, flags).rstrip())
+            with contextlib.redirect_stdout(io.StringIO()) as shown:
+                _show(composer, arguments, flags)
+            say(shown.getvalue().rstrip())
             return None
-        shared = _shared_choices(composer, arguments)
-        master = composer.whole(shared)
-        if master.hydra.sweeper._target_ != BASIC_SWEEPER:
-            raise InputError(SWEEPERS)
-        preset = [f"{key}={values}" for key, values in (master.hydra.sweeper.params or {}).items()]
-        sweep = overrides.Sweep(arguments, preset, hydra.config_loader, composer.is_group)
-        jobs = expansion.expand(sweep.axes(composer.compose), composer.compose, sweep.preset)
-        read = expansion.KeysRead(jobs)
-        is_sweep = flags.multirun or len(jobs) > 1 or bool(preset)
-        mode, has_folders = folders.hydra_use(master, composer.hydra_settings(), read, is_sweep)
-        if has_folders or "hydra" in read:
-            wholes = folders.WholeConfigs(composer, arguments, typed, jobs, mode)
-            command = expansion.command_for(line, jobs, map(wholes.resolved, range(len(jobs))))
-        else:
-            command = expansion.command_for(
-                line, jobs, (schema.resolved(j.settings()) for j in jobs)
-            )
-        command.experiment = master.hydra.runtime.choices.get("experiment")
-        command.config_files = list(composer.files.repository.files)
-        if secret:
-            command.running.tracking.uri = str(parse(secret[-1]).value())
-        if folders.has_launcher(master):
-            is_submitit = "submitit" in master.hydra.launcher._target_
-            command.launch = Launch(flags, [*fixed, *composer.for_hydra(shared)], is_submitit)
-        if has_folders:
-            read.add(OmegaConf.to_yaml(master.hydra))
-            command.watcher = folders.HydraJobs(wholes, command.config_files)
-        read.warn_of_idle_keys()
+        command = _compose(composer, arguments, flags, line)
+    if secret:
+        command.running.tracking.uri = str(parse(secret[-1]).value())
+    return command
+
+
+def _compose(
+    composer: Composer, arguments: list[str], flags: argparse.Namespace, line: str
+) -> Command:
+    master = composer.whole(shared := _shared_choices(composer, arguments))
+    if master.hydra.sweeper._target_ != BASIC_SWEEPER:
+        raise InputError(SWEEPERS)
+    params = [f"{key}={values}" for key, values in (master.hydra.sweeper.params or {}).items()]
+    axes, preset = read_sweep(composer, arguments, params)
+    jobs = expansion.expand(axes, composer.compose, preset)
+    defaults = {id(job.defaults): job.defaults.config for job in jobs}
+    read = folders.keys_read(f"{arguments} {params} {defaults}")
+    given = composer.hydra_settings | {key_of(o): parse(o).value() for o in composer.fixed}
+    is_sweep = flags.multirun or len(jobs) > 1 or bool(params)
+    mode, has_folders = folders.hydra_use(master, given, read, is_sweep)
+    resolved = (schema.resolved(job.settings()) for job in jobs)
+    if has_folders or expansion.overlaps("hydra", read):
+        wholes = folders.WholeConfigs(composer, arguments, jobs, mode)
+        resolved = (wholes.resolved(number) for number in range(len(jobs)))
+        read |= folders.keys_read(OmegaConf.to_yaml(master.hydra))
+    command = expansion.command_for(line, jobs, resolved, read)
+    command.experiment = master.hydra.runtime.choices.get("experiment")
+    command.config_files = list(composer.repository.files)
+    if folders.has_launcher(master):
+        is_submitit = "submitit" in master.hydra.launcher._target_
+        command.launch = Launch(flags, composer.fixed, shared, is_submitit)
+    if has_folders:
+        command.watcher = folders.HydraJobs(wholes, command.config_files)
     return command
 
 
@@ -153,47 +161,29 @@ def _shared_choices(composer: Composer, arguments: Sequence[str]) -> expansion.O
     single = [override for override in arguments if not parse(override).is_sweep_override()]
     if any(key_of(override) == "experiment" for override in arguments if override not in single):
         raise InputError("Run one experiment at a time: each is a sweep with its own report.")
-    settings = (s for o in single for s in overrides.settings_in(o, composer.is_group))
+    settings = (s for o in single for s in settings_in(o, composer))
     return expansion.choices_in(s for s in settings if s.key not in schema.CLASS_GROUPS)
 
 
-def _shown(composer: Composer, arguments: list[str], flags: argparse.Namespace) -> str:
-    """Return the text that --cfg, --info, --hydra-help or --shell-completion asks for."""
+def _show(composer: Composer, arguments: list[str], flags: argparse.Namespace) -> None:
+    """Have Hydra print what --cfg, --info, --hydra-help or --shell-completion asks for."""
     hydra, name = composer.hydra, composer.config_name
-    with contextlib.redirect_stdout(io.StringIO()) as shown:
-        if flags.hydra_help:
-            hydra.hydra_help(name, _Flags(), flags)
-        elif flags.shell_completion:
-            try:
-                hydra.shell_completion(name, arguments)
-            except ValueError:
-                advice = 'For tab completion, run eval "$(qterm -sc install=bash)".'
-                raise InputError(advice) from None
-        elif any(parse(override).is_sweep_override() for override in arguments):
-            raise InputError("--cfg and --info show one job, so give each key one value.")
-        else:
-            axes = [[overrides.settings_in(o, composer.is_group)] for o in arguments]
-            [job], _ = expansion.combine(axes, composer.compose)
-            if flags.cfg:
-                wholes = folders.WholeConfigs(composer, arguments, {}, [job], RunMode.RUN)
-                return _as_yaml(wholes.of_job(0), flags)
-            chosen = composer.for_hydra(expansion.choices_in(job.overrides))
-            values = [o for o in arguments if not composer.is_group(parse(o).key_or_group)]
-            forced = [o if o.startswith("~") else f"++{o.lstrip('+')}" for o in values]
-            hydra.show_info(flags.info, name, [*composer.fixed, *chosen, *forced])
-    return shown.getvalue()
-
-
-def _as_yaml(config: DictConfig, flags: argparse.Namespace) -> str:
-    with folders.current(config):
-        shown = {"job": folders.task_part, "hydra": folders.hydra_part}.get(flags.cfg, DictConfig)
-        if flags.package in (None, "_global_"):
-            return OmegaConf.to_yaml(shown(config), resolve=flags.resolve)
-        if (part := OmegaConf.select(config, flags.package)) is None:
-            raise InputError(f"The config has no {flags.package}.")
-        if not OmegaConf.is_config(part):
-            return str(part)
-        return f"# @package {flags.package}\n{OmegaConf.to_yaml(part, resolve=flags.resolve)}"
+    if flags.hydra_help:
+        return hydra.hydra_help(name, _Flags(), flags)
+    if flags.shell_completion:
+        try:
+            return hydra.shell_completion(name, arguments)
+        except ValueError:
+            raise InputError('For tab completion, run eval "$(qterm -sc install=bash)".') from None
+    if any(parse(override).is_sweep_override() for override in arguments):
+        raise InputError("--cfg and --info show one job, so give each key one value.")
+    [job], _ = expansion.combine(read_sweep(composer, arguments)[0], composer.compose)
+    whole = folders.WholeConfigs(composer, arguments, [job], RunMode.RUN).master
+    chosen = [*composer.fixed, *composer.for_hydra(expansion.choices_in(job.overrides))]
+    vars(hydra)["compose_config"] = lambda *_, **__: copy.deepcopy(whole)  # as qterm composed it
+    if flags.cfg:
+        return hydra.show_cfg(name, chosen, flags.cfg, flags.package, flags.resolve)
+    return hydra.show_info(flags.info, name, chosen)
 
 
 @dataclass(frozen=True)
@@ -201,14 +191,15 @@ class Launch:
     """The launcher that the user chose, as plain data from which another process can set it up."""
 
     flags: argparse.Namespace
-    overrides: list[str]
+    fixed: list[str]
+    chosen: expansion.Overrides
     is_submitit: bool
 
     def __call__(self, task: Callable[[object], None], count: int, folder: Path) -> None:
         """Call `task` `count` times through the launcher, and hide the folders that it makes."""
-        with hydra_for(self.flags) as hydra:
-            master = hydra.compose_config(self.flags.config_name, self.overrides, RunMode.MULTIRUN)
-        context = HydraContext(hydra.config_loader, Callbacks())  # its tasks are no user's jobs
+        with composer_for(self.flags, self.fixed) as composer:
+            master = composer.whole(self.chosen)
+        context = HydraContext(composer.hydra.config_loader, Callbacks())  # no task is a user's job
         with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             with open_dict(master):
                 master.hydra.sweep.dir = scratch

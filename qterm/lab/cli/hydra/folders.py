@@ -8,11 +8,15 @@ import contextlib
 import copy
 import logging
 import os
+import re
 import sys
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import cast
 
+from hydra._internal.callbacks import Callbacks
+from hydra._internal.config_loader_impl import get_overrides_dirname
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import JobReturn, JobRuntime, JobStatus
 from hydra.errors import InstantiationException
@@ -21,15 +25,16 @@ from omegaconf import DictConfig, OmegaConf, read_write
 
 from qterm.errors import InputError
 from qterm.lab.cli.hydra.composing import Composer
-from qterm.lab.cli.hydra.internals import Callbacks, get_overrides_dirname
-from qterm.lab.cli.hydra.overrides import is_readable, parse
-from qterm.lab.jobs.expansion import Combination, KeysRead, choices_in, is_under
+from qterm.lab.cli.hydra.overrides import parse
+from qterm.lab.jobs.expansion import Combination, choices_in, overlaps
 from qterm.lab.model.command import JobResult
 from qterm.lab.model.config import TEST_KEYS, JobConfig, Settings, flatten
 from qterm.support.files import replacing
 from qterm.support.progress import log
 from qterm.support.text import redact
 
+# The key in ${key}, ${.key}, ${oc.select:key,1} or ${hydra:key}.
+_INTERPOLATION = re.compile(r"""\$\{\s*(?:oc\.(?:select|dict\.\w+):[\s'"\\]*)?\.*([\w.:-]+)""")
 _SAVED = ("config.yaml", "hydra.yaml", "overrides.yaml")
 _RUN_DIR, _SWEEP_DIR, _SUBDIR = "hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"
 _STOCK = {
@@ -54,12 +59,17 @@ _WORK_WITH_A_LAUNCHER = (
 _OFF = (None, False, "none", "disabled", "[]")
 
 
+def keys_read(text: str) -> set[str]:
+    """Return the keys that a text's interpolations read. `${hydra:job.num}` reads hydra.job.num."""
+    return {key.replace(":", ".").rstrip(".") for key in _INTERPOLATION.findall(text)}
+
+
 def has_launcher(master: DictConfig) -> bool:
     return not master.hydra.launcher._target_.endswith(".BasicLauncher")
 
 
 def hydra_use(
-    master: DictConfig, given: Mapping[str, object], read: KeysRead, is_sweep: bool
+    master: DictConfig, given: Mapping[str, object], read: Collection[str], is_sweep: bool
 ) -> tuple[RunMode, bool]:
     """Return Hydra's mode and whether the jobs need folders, and warn of each idle setting.
 
@@ -76,20 +86,18 @@ def hydra_use(
     is_study = OmegaConf.select(master, "tune") is not None and not only_run_dir
     is_multirun = is_sweep or is_study or master.hydra.mode is RunMode.MULTIRUN
     own = (_SWEEP_DIR, _SUBDIR) if is_multirun else (_RUN_DIR,)
-    folders = any(is_under(key, *own, *_ASK_FOR_FOLDERS) for key in asked)
-    folders |= any(key in read for key in _NAME_A_FOLDER)
+    folders = any(overlaps(key, (*own, *_ASK_FOR_FOLDERS)) for key in asked)
+    folders |= any(overlaps(key, read) for key in _NAME_A_FOLDER)
     working = [
         *_ALWAYS_WORK,
-        *(_WORK_WITH_FOLDERS if folders or "hydra" in read else ()),
+        *(_WORK_WITH_FOLDERS if folders or overlaps("hydra", read) else ()),
         *(_WORK_WITH_A_LAUNCHER if has_launcher(master) else ()),
     ]
-    for key in asked:
-        if key in read:
-            continue
+    for key in (key for key in asked if not overlaps(key, read)):
         if key in (_RUN_DIR, _SWEEP_DIR, _SUBDIR) and set(own).isdisjoint(asked):
             case = "a sweep" if is_multirun else "one job without -m"
             log.warning(f"{key} has no effect on {case}, whose folder is {own[0]}.")
-        elif not is_under(key, *working):
+        elif not overlaps(key, working):
             log.warning(f"{key} has no effect on this command.")
     return RunMode.MULTIRUN if is_multirun else RunMode.RUN, folders
 
@@ -111,16 +119,9 @@ class WholeConfigs:
     """The configs of a command and of its jobs, with the node `hydra` as Hydra would fill it."""
 
     def __init__(
-        self,
-        composer: Composer,
-        arguments: Sequence[str],
-        typed: Mapping[str, str],
-        jobs: Sequence[Combination],
-        mode: RunMode,
+        self, composer: Composer, arguments: list[str], jobs: list[Combination], mode: RunMode
     ) -> None:
-        """`typed` gives back the user's spelling of an argument that had to be quoted."""
         self._composer, self._arguments, self.jobs, self.mode = composer, arguments, jobs, mode
-        self._typed = {tidy: text for tidy, text in typed.items() if is_readable(text)}
         self.master = self._whole(self._shared(), arguments)
         with current(self.master):
             self.sweep_dir = self.master.hydra.sweep.dir if mode is RunMode.MULTIRUN else ""
@@ -156,14 +157,14 @@ class WholeConfigs:
         first, others = self.jobs[0].overrides, [job.overrides for job in self.jobs[1:]]
         common = [setting for setting in first if all(setting in job for job in others)]
         swept = {s.key for job in self.jobs for s in choices_in(job.overrides) if s not in common}
-        kept = tuple(s for s in common if not is_under(s.key.lstrip("~"), *swept))
+        kept = tuple(s for s in common if not overlaps(s.key.lstrip("~"), swept))
         return Combination(self._composer.compose(choices_in(kept)), kept)
 
-    def _whole(self, job: Combination, overrides: Sequence[str]) -> DictConfig:
+    def _whole(self, job: Combination, typed: list[str]) -> DictConfig:
         config = OmegaConf.create(job.settings())
         config.hydra = self._composer.whole(choices_in(job.overrides)).hydra
         OmegaConf.set_struct(config, True)
-        hydra, typed = config.hydra, [self._typed.get(override, override) for override in overrides]
+        hydra = config.hydra
         hydra.mode, hydra.overrides.task = self.mode, typed
         hydra.overrides.hydra.append(f"hydra.mode={self.mode.name}")
         style = hydra.job.config.override_dirname
@@ -190,7 +191,7 @@ class HydraJobs:
                 raise InputError(f"Cannot set up a callback: {cause}") from None
         self.one_at_a_time = bool(self._callbacks.callbacks)
         self._has_begun = False
-        self._latest: tuple[int, DictConfig] | None = None
+        self._config = lru_cache(maxsize=1)(configs.of_job)
         self._returned: JobReturn | None = None
 
     def start_command(self) -> None:
@@ -222,7 +223,7 @@ class HydraJobs:
             with _writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
             if hydra.output_subdir is not None:
-                parts = (task_part(config), hydra_part(config), hydra.overrides.task)
+                parts = (_task_part(config), _hydra_part(config), hydra.overrides.task)
                 for name, part in zip(_SAVED, parts, strict=True):
                     self._save(part, folder / hydra.output_subdir / name)
         with _for_callbacks(config), contextlib.chdir(_working_dir(config)):
@@ -234,8 +235,8 @@ class HydraJobs:
         config = self._config(number)
         self._returned = JobReturn(
             overrides=cast(list[str], OmegaConf.to_container(config.hydra.overrides.task)),
-            cfg=task_part(config),
-            hydra_cfg=hydra_part(config),
+            cfg=_task_part(config),
+            hydra_cfg=_hydra_part(config),
             working_dir=_working_dir(config),
             task_name=JobRuntime.instance().get("name"),
             status=JobStatus.FAILED if isinstance(result, Exception) else JobStatus.COMPLETED,
@@ -243,11 +244,6 @@ class HydraJobs:
         self._returned.return_value = result
         with _for_callbacks(config), contextlib.chdir(_working_dir(config)):
             self._callbacks.on_job_end(config=config, job_return=self._returned)
-
-    def _config(self, number: int) -> DictConfig:
-        if not (self._latest and self._latest[0] == number):
-            self._latest = number, self._configs.of_job(number)
-        return self._latest[1]
 
     def _save(self, config: DictConfig, path: Path) -> None:
         if os.path.realpath(path) in self._inputs:
@@ -269,14 +265,14 @@ def _as_plain(config: DictConfig) -> Settings:
     }
 
 
-def task_part(config: DictConfig) -> DictConfig:
+def _task_part(config: DictConfig) -> DictConfig:
     part = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     OmegaConf.copy_cache(config, part)
     OmegaConf.set_struct(part, True)
     return part
 
 
-def hydra_part(config: DictConfig) -> DictConfig:
+def _hydra_part(config: DictConfig) -> DictConfig:
     with current(config):
         return cast(DictConfig, copy.deepcopy(HydraConfig.instance().cfg))
 
