@@ -18,7 +18,6 @@ from qterm.support.progress import log
 _LINES_JUDGED = 200  # the first ones, which show the table's layout
 _BYTES_PER_CELL = 100  # as a Python string, on the way to a number
 _TRUTH = {"true": "1", "false": "0"}
-_COMMENT_MARKS = ("#", "%", "!")
 _NAMES_INDEX = re.compile(r"(# ?)?(id|index|row|unnamed: ?0(\.\d+)*)?", re.IGNORECASE)
 _QUOTED_BESIDE_NUMBER = re.compile(r'\s*"[^"]*"([^"]|"[^"]*")*?\d')
 _NAMES_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average|all)?:?", re.IGNORECASE)
@@ -86,11 +85,13 @@ def read(data: bytes, hints: Hints) -> Samples:
         names = ["", *names]
 
     layout = _layout(top, names or [""] * grid.width, hints)
+    if not (names or hints.target) and body[0][1].rstrip(" ").endswith((",", ";")):
+        log.warning(f"The last column is empty, so column {layout.target + 1} is the target.")
     if layout.index:
         _check_index(top, _split(body[-1:], grid.separator), layout.index[0])
     is_plain = hints.decimal != "comma" and grid.separator != ";"
     quickly = _read_at_once(body, grid, layout) if is_plain else None
-    features, targets = quickly or _read_by_cell(body, grid.separator, hints.decimal, layout)
+    features, targets = quickly or _read_by_cell(body, grid, hints.decimal, layout)
     _refuse_sums(features, body[-1][0])
     return Samples(features, targets, [number for number, _ in body])
 
@@ -317,9 +318,9 @@ def _read_at_once(
 
 
 def _read_by_cell(
-    body: list[TextLine], separator: str, decimal: str | None, layout: _Layout
+    body: list[TextLine], grid: _Grid, decimal: str | None, layout: _Layout
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows, filled = _split(body, separator), set(layout.filled)
+    rows, filled = _split(body, grid.separator), set(layout.filled)
     labels = _column(rows, layout.target)
     classes = _classes(labels)
     numeric = layout.features if classes else [*layout.features, layout.target]
@@ -332,9 +333,10 @@ def _read_by_cell(
         if wrong or (classes and cells[layout.target] not in classes):
             j = [*wrong, layout.target][0]
             column = repr(layout.names[j]) if layout.names[j] else j + 1
-            raise InputError(f"line {line}, column {column}: {_fault(cells[j], j, layout)}")
+            fault = _fault(cells[j], j in grid.numeric or j == layout.target)
+            raise InputError(f"line {line}, column {column}: {fault}")
     kept = [(line, [_TRUTH.get(row[j].lower(), row[j]) for j in numeric]) for line, row in rows]
-    values = text.parse_numbers(kept, decimal, separator).reshape(len(rows), -1)
+    values = text.parse_numbers(kept, decimal, grid.separator).reshape(len(rows), -1)
     return (values, np.array(labels, object)) if classes else (values[:, :-1].copy(), values[:, -1])
 
 
@@ -349,13 +351,13 @@ def _classes(labels: list[str]) -> set[str]:
     return words if sum(label in words for label in labels) > sum(map(_is_value, labels)) else set()
 
 
-def _fault(cell: str, j: int, layout: _Layout) -> str:
+def _fault(cell: str, is_exception: bool) -> str:
+    """Say what is wrong with a cell. `is_exception` means that the rest of its column is sound."""
     if is_missing(cell):
         return f"the value is missing ({cell!r}). Fill it in, or delete the line."
-    if cell.startswith(_COMMENT_MARKS):
-        return f"{cell[:40]!r} is not a number. If this line is a comment, delete it."
-    if j == layout.target:
-        return f"{cell[:40]!r} is unlike the other targets. They must be all numbers or all text."
+    if is_exception:
+        kind = "a number, and the other labels are text" if _is_value(cell) else "not a number"
+        return f"{cell[:40]!r} is {kind}. Correct it, or delete the line."
     return (
         f"{cell[:40]!r} is not a number. Only problem.target may be a column of text: turn any "
         "other into numbers, as pandas.get_dummies does, or leave it out with problem.drop."

@@ -288,3 +288,7 @@ def test_a_refusal_gives_the_true_reason(file, options, message):
 def test_a_spreadsheets_error_among_eigenvalues_is_no_comment():
     with pytest.raises(InputError, match="line 2"):
         DataFile("values", b"1.5\n#NV\n3\n").matrix(eigenvalues=True)
+
+
+def test_an_empty_last_column_is_named(caplog):
+    assert read("1,2,\n3,4,\n")[1].tolist() == [2, 4] and "column 2 is the target" in caplog.text
