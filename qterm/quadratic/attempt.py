@@ -23,6 +23,7 @@ from qterm.result import Result, Status
 from qterm.rule import Rule
 from qterm.rule.runner import describe_bad_step
 from qterm.support.arrays import Records, Vector, norm, scale_for
+from qterm.support.text import in_ascii
 
 _EPS = float(np.finfo(np.float64).eps)
 _DIVERGENCE = 1e60  # far above the spikes of nonmonotone methods, and far below overflow
@@ -312,8 +313,8 @@ class Attempt:
         return Result(
             x=self._now.x,
             status=self.outcome[0],
-            message=self.outcome[1],
-            caveat=self._caveat,
+            message=in_ascii(self.outcome[1]),
+            caveat=in_ascii(self._caveat),
             iterations=self.iterations,
             matvecs=self.matvecs,
             seconds=seconds,

@@ -30,6 +30,7 @@ from qterm.smooth.stopping import RunEnded, Stopping
 from qterm.support.bounds import Bounds, Box
 from qterm.support.checks import as_vector, tolerance
 from qterm.support.limits import DEFAULT_MAXITER
+from qterm.support.text import in_ascii
 from qterm.terms import Term, check_constants, check_term
 
 if TYPE_CHECKING:
@@ -165,7 +166,7 @@ def minimize(
         success=run.reason is Status.CONVERGED,
         status=_SCIPY_STATUS.get(run.reason, 2),
         reason=run.reason,
-        message=run.message,
+        message=in_ascii(run.message),
         nit=run.iterations,
         nfev=run.nfev,
         njev=run.njev,

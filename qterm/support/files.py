@@ -1,6 +1,7 @@
 """Files that appear whole or not at all, and the cache folder that several processes share."""
 
 import contextlib
+import errno
 import logging
 import os
 import uuid
@@ -18,6 +19,20 @@ def replacing(target: Path) -> Iterator[Path]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_writable(folder: Path) -> bool:
+    """Return whether files can be made in a folder. On Windows only an attempt tells.
+
+    Ask this before `tempfile`, which there takes each refusal for a name in use, and tries on.
+    """
+    probe = folder / f".{uuid.uuid4().hex}"
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)  # whoever writes reports a full disk
+    return os.access(folder, os.W_OK)
 
 
 def cache_root() -> Path:

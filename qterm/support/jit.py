@@ -104,7 +104,19 @@ def renamed(function: F, suffix: str, namespace: dict[str, object] | None = None
     return cast(F, copy)
 
 
-class _QuickCache(caching.FunctionCache):
+class _Cache(caching.FunctionCache):
+    """Numba's cache, which a solve does without if it cannot be written."""
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:  # as when the disk is full, or the path is too long for Windows
+            logging.getLogger("qterm").warning(
+                f"Cannot keep compiled code ({error}). Set NUMBA_CACHE_DIR to another folder."
+            )
+
+
+class _QuickCache(_Cache):
     """Loads machine code without importing Numba's whole library, which takes a quarter second.
 
     It suits qterm's own code. A user's may need symbols that only those imports define.
@@ -122,7 +134,7 @@ def enable_cache(owner: Any, function: Callable[..., object], is_ours: bool = Tr
     if is_ours:  # it would import every package that extends Numba, as compiling does anyway
         owner._compilation_chain_init_hook = lambda: None
     with suppress(RuntimeError):  # there is no place for one
-        owner._cache = (_QuickCache if is_ours else caching.FunctionCache)(function)
+        owner._cache = (_QuickCache if is_ours else _Cache)(function)
 
 
 def specialised(function: Callable[..., object], *arguments: object) -> Any:
@@ -142,7 +154,8 @@ def _shape_of(values: tuple[object, ...]) -> Iterator[type | int]:
 def _specialised(function: Callable[..., object], *shape: type | int) -> Any:
     variant = "".join(getattr(part, "__name__", str(part)) for part in shape)
     key = source_key(*(part.__module__ for part in shape if isinstance(part, type)))
-    return _compile(function, f"{variant}_{key}_{CORE_DIGEST}")
+    short = hashlib.sha256(f"{variant} {key}".encode()).hexdigest()[:16]  # Windows limits a path
+    return _compile(function, f"{short}_{CORE_DIGEST}")
 
 
 def _compile(function: Callable[..., object], suffix: str, **options: bool) -> Any:

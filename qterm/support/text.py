@@ -1,4 +1,4 @@
-"""Text that users see: suggestions for a misspelt name, and URIs without their passwords."""
+"""Text that users see: suggestions for a misspelt name, plain symbols, and no passwords."""
 
 import difflib
 import re
@@ -7,10 +7,17 @@ from collections.abc import Iterable
 _PASSWORD = re.compile(
     r"""(?P<user>://[^/:\s]*:)(?!\d+/)\S*(?=@)|(?P<key>[?&;](?:password|pwd)=)[^&;\s'"\\]*"""
 )
+_PLAIN = str.maketrans({"−": "-", "‖": "||", "·": "*", "ᵀ": "'", "≤": "<=", "≥": ">=", "₁": "_1"})
+
+
+def in_ascii(message: str) -> str:
+    """Spell a message's mathematical symbols so that it can be printed to a pipe on Windows."""
+    return message.translate(_PLAIN)
 
 
 def redact(text: str) -> str:
-    """Hide the password of every URI in a text, so that it can be stored or printed."""
+    """Make a text fit to store or print: hide each URI's password, and escape undecodable bytes."""
+    text = text.encode(errors="backslashreplace").decode()
     if "://" not in text and "password=" not in text and "pwd=" not in text:
         return text
     return _PASSWORD.sub(lambda match: (match["user"] or match["key"]) + "***", text)

@@ -1,5 +1,6 @@
 """The `qterm` command."""
 
+import errno
 import gc
 import importlib
 import os
@@ -46,9 +47,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         note(f"qterm: {error}")
         return 2
-    except PermissionError as error:  # even asking whether a file exists can raise it
-        note(f"qterm: Cannot use {error.filename or 'a file'}: {error.strerror or error}.")
-        return 2
     except MemoryError as error:
         note(f"qterm: Out of memory. {error}")
         return 1
@@ -56,9 +54,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         kept = " Finished jobs are kept, and the same command goes on from there."
         note("Stopped." + ("" if words and words[0] in SUBCOMMANDS else kept))
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+    except OSError as error:
+        # Windows has one code for a closed pipe and for a name that no file may have.
+        is_invalid = sys.platform == "win32" and error.errno == errno.EINVAL
+        if isinstance(error, BrokenPipeError) or (is_invalid and not error.filename):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # `head` has had enough
+            return 1
+        if isinstance(error, PermissionError) or is_invalid:  # even asking for a file can raise it
+            note(f"qterm: Cannot use {error.filename or 'a file'}: {error.strerror or error}.")
+            return 2
+        raise
     finally:
         signal.signal(signal.SIGTERM, before)
         if argv is None:  # the process ends now, and collecting Numba's objects takes half a second

@@ -1,6 +1,5 @@
 """`qterm ui`: the MLflow UI on a store."""
 
-import os
 import socket
 from contextlib import suppress
 from itertools import takewhile
@@ -16,6 +15,7 @@ from qterm.lab.store.remote import is_server, link_on
 from qterm.lab.store.server import HOST, serving
 from qterm.lab.store.tables import upgrade
 from qterm.lab.views.pages import stored_pages
+from qterm.support.files import is_writable
 
 KINDS = ("sweep", "study")
 SETTINGS = {
@@ -42,7 +42,7 @@ def main(argv: list[str]) -> int:
             say(f"That server has its own UI: {_links(store.name, _pages(store, parent))}")
             return 0
     if isinstance(location, Path):
-        if not os.access(location.parent, os.W_OK):
+        if not is_writable(location.parent):
             raise InputError(f"The UI must write to {location.parent}. Copy the folder first.")
         upgrade(location)
     port = _free_port(wanted)

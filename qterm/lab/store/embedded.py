@@ -30,7 +30,7 @@ from qterm.lab.store.entries import (
     deleted_experiment,
     now,
 )
-from qterm.support.files import replacing
+from qterm.support.files import is_writable, replacing
 
 APPLICATION_ID = int.from_bytes(b"qtrm")  # in the header of each SQLite file that qterm creates
 _BESIDE = "qterm.artifacts_beside_store"  # tags the experiments that move with their folder
@@ -57,7 +57,7 @@ class EmbeddedBackend:
 
     def __init__(self, path: Path) -> None:
         self.path, self._artifacts = path, paths.artifact_root(path.parent)
-        self.writable = os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
+        self.writable = os.access(path, os.W_OK) and is_writable(path.parent)
         # Without `immutable`, SQLite cannot read a write-ahead database in a read-only folder.
         logged = path.with_name(path.name + "-wal").exists()
         mode = "mode=rw" if self.writable else "mode=ro" if logged else "immutable=1"

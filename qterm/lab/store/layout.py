@@ -116,7 +116,7 @@ def as_dataset(name: str, problem_id: str) -> dict[str, str]:
 
 def as_text(value: object) -> str:
     """Return text that a database takes: short, in UTF-8 and without a password."""
-    return redact(str(value)).encode(errors="backslashreplace").decode()[:_LONGEST_VALUE]
+    return redact(str(value))[:_LONGEST_VALUE]
 
 
 def to_json(content: Mapping[str, object]) -> bytes:

@@ -9,6 +9,7 @@ from urllib.parse import quote, unquote, urlparse
 
 from qterm.errors import InputError
 from qterm.lab.store.entries import StoreUnavailable
+from qterm.support.files import is_writable
 from qterm.support.progress import log
 from qterm.support.text import redact
 
@@ -121,7 +122,7 @@ def say_files_stay_here(experiment: str, folder: Path) -> None:
         "tracking.experiment=NAME, whose files the server then keeps."
     )
     nearest = next(filter(os.path.exists, (folder, *folder.absolute().parents)), folder)
-    if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK)):
+    if not is_writable(nearest):
         raise StoreUnavailable(f"{where}, which cannot be written on this machine. {cure}")
     log.warning(
         f"{where}, on the disk of each machine that runs a job. Other machines cannot report or "

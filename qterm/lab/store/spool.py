@@ -11,7 +11,7 @@ from pathlib import Path
 
 from qterm.lab.store import layout
 from qterm.lab.store.entries import Entry, Refused
-from qterm.support.files import cache_root, locked, replacing
+from qterm.support.files import cache_root, is_writable, locked, replacing
 from qterm.support.progress import log
 from qterm.support.text import without_login
 
@@ -25,7 +25,7 @@ class Spool:
         place = without_login(store_name).rstrip("/")  # whoever logs in
         key = hashlib.sha256(place.encode()).hexdigest()[:16]
         self._folders = [root / "unlogged" / key for root in (Path(".qterm"), cache_root())]
-        self.folder = self._folders[0 if os.access(".", os.W_OK) else 1].absolute()
+        self.folder = self._folders[0 if is_writable(Path()) else 1].absolute()
         self._last = 0
 
     def keep(self, experiment: str, entry: Entry) -> Path:

@@ -5,6 +5,7 @@ cache. A new store is a copy of that file, linked into place, so that neither a 
 leave half of one.
 """
 
+import errno
 import itertools
 import os
 import sqlite3
@@ -20,7 +21,7 @@ from qterm.errors import InputError
 from qterm.lab.store.embedded import APPLICATION_ID, EmbeddedBackend
 from qterm.lab.store.entries import Schema, StoreUnavailable, now
 from qterm.lab.store.paths import artifact_root, is_file_store, mlflow_uri
-from qterm.support.files import cache_root, locked, replacing
+from qterm.support.files import cache_root, is_writable, locked, replacing
 from qterm.support.progress import log
 
 QUIET_MLFLOW = {
@@ -51,7 +52,7 @@ def empty_store() -> Iterator[Path]:
         folder = cache_root() / "stores"
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
+        if not is_writable(folder):
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         template = folder / f"mlflow-{version('mlflow')}.db"
         if not template.exists():
@@ -70,7 +71,8 @@ def create_store(path: Path) -> None:
         )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()  # fail before the slow part
+        if not is_writable(path.parent):
+            raise PermissionError(errno.EACCES, "Permission denied")
         with (
             empty_store() as template,
             tempfile.TemporaryDirectory(dir=path.parent, prefix=".new-store-") as folder,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qterm.errors import InputError
-from qterm.support.files import replacing
+from qterm.support.files import is_writable, replacing
 
 SUFFIXES = (".npy", ".mtx", ".txt")
 
@@ -20,7 +20,7 @@ def check_output(path: str | os.PathLike[str]) -> None:
     if file.is_dir():
         raise InputError(f"The output {file} is a folder.")
     folder = next(parent for parent in file.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
+    if not is_writable(folder):
         raise InputError(f"Cannot write {file}: {folder} is not a folder that you may write to.")
 
 
