@@ -31,11 +31,9 @@ test: install
 slow: install
 	$(BIN)/python -m pytest --numprocesses 2 -m slow
 
-# The tests that depend most on Python's version, in a venv of their own: make quick PYTHON=python3.13
+# The tests that depend most on the platform, in a venv of their own: make quick PYTHON=python3.14
 quick: .venv-quick/installed
-	.venv-quick/bin/python -m pytest --numprocesses 2 tests/rule/test_own_rules.py \
-		tests/smooth/test_rules.py tests/lab/python tests/lab/jobs/test_problem_files.py \
-		tests/released/test_promises.py::test_public_names_and_signatures
+	.venv-quick/bin/python -m pytest --numprocesses 2 @tests/quick.txt
 
 .venv-quick/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear .venv-quick
