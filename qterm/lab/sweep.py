@@ -72,7 +72,8 @@ class PlannedSweep:
         configs = [check_config(config) for config in command.configs]
         outputs = [config.output for config in configs]
         check_outputs(outputs, configs, command)
-        self._command, self._planner, self._closing_pool = command, Planner(), closing_pool
+        self._command, self._closing_pool = command, closing_pool
+        self._planner = Planner(command.running.tracking.curves)
         self._writer = closing_store.enter_context(open_writer(command, source_digest()))
         self._store, self._experiment = self._writer.store, self._writer.experiment_id
         self._pool = closing_pool.enter_context(open_pool(command, self._planner))

@@ -10,8 +10,9 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from qterm.errors import InputError
+from qterm.lab.jobs.job import method_digest
 from qterm.lab.jobs.user_code import is_from_python, load_class, names_a_file
-from qterm.lab.model.config import OWN_KEYS, Settings
+from qterm.lab.model.config import OWN_KEYS, MethodConfig, Settings
 from qterm.method import Method
 from qterm.methods import ALL, METHODS
 from qterm.problems.base import Problem
@@ -19,11 +20,13 @@ from qterm.problems.generated import Spectrum
 from qterm.rule import Rule
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
 from qterm.support.parameters import kinds_of
+from qterm.support.progress import log
 from qterm.support.text import did_you_mean
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # An editable install also copies conf/ into site-packages, where a checkout must not read it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+CODE_LINE = "# Tuned on the code "  # in a saved method, before its digest
 
 T = TypeVar("T")
 
@@ -82,9 +85,12 @@ def saved_method(file: str) -> Settings:
     """Read a method with its parameters from a file, such as a tuning study saves."""
     saved = read_yaml(Path(file).expanduser(), "method file")
     if "file" in saved:
-        return {"name": literal(load_class(str(saved["file"]), Rule, Method).name)} | saved
-    if str(saved.get("name")) not in ALL:
+        saved = {"name": literal(load_class(str(saved["file"]), Rule, Method).name)} | saved
+    elif str(saved.get("name")) not in ALL:
         raise InputError(f"{file} must name a method, in a line such as 'name: alg1'.")
+    tuned_on = re.search(CODE_LINE + r"(\w+)", Path(file).expanduser().read_text("utf-8"))
+    if tuned_on and tuned_on[1] != method_digest(MethodConfig.from_dict(saved)):
+        log.warning(f"The code of {saved['name']} has changed since {file} was tuned.")
     return saved
 
 

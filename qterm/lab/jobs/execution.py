@@ -130,12 +130,12 @@ def execute(job: Job, in_worker: bool, loaded: LoadedProblem) -> EndedJob:
         seconds_shared=any(solve.seconds_shared for solve in solves),
         in_worker=in_worker,
     )
-    return EndedJob(job.identity, run, _curves(job, solves) if job.keeps_curves else Entry())
+    return EndedJob(job.identity, run, _curves(job, solves) if job.kept_curves else Entry())
 
 
 def _curves(job: Job, solves: list[Solve]) -> Entry:
     entry, curves = Entry(), [solve.curve for solve in solves]
-    layout.add_curves(entry, curves, solves[0].x)
+    layout.add_curves(entry, curves, solves[0].x, every_start=job.kept_curves == "all")
     entry.series[LEAST_GRADIENT] = median_curve(curves, job.config.tol)
     return entry
 

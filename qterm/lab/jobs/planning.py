@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from qterm.errors import InputError
 from qterm.lab.jobs.execution import check
-from qterm.lab.jobs.identity import digest, installed_versions, named_files, problem_key
+from qterm.lab.jobs.identity import digest, installed_versions, problem_key
 from qterm.lab.jobs.inspection import inspect_method, inspect_problem, inspect_starts
 from qterm.lab.jobs.instances import LoadedProblem, ProblemCache, ProblemSource
 from qterm.lab.jobs.job import (
@@ -81,9 +81,10 @@ class Plan:
 class Planner:
     """Makes jobs. It inspects a user's code once, and builds no built-in problem to make one."""
 
-    def __init__(self, keeps_curves: bool = True) -> None:
+    def __init__(self, curves: str | None = None) -> None:
+        """Make a planner whose jobs keep their curves as `tracking.curves` says, or else none."""
         self.run: Runner = lambda task, setup: task(self.load(setup))  # until a pool takes over
-        self._keeps_curves = keeps_curves
+        self._curves = curves
         self._problems = ProblemCache()
         self._problem_keys: dict[str, str | MatrixUnavailable] = {}
         self._problem_codes: dict[str, UserClass | None] = {}
@@ -120,7 +121,7 @@ class Planner:
             inspection=seen,
             config_digest=digest(config.as_dict()),
             versions=installed_versions() | own | {f"the problem {config.problem.name}": key},
-            keeps_curves=self._keeps_curves,
+            kept_curves=self._curves,
         )
 
     def check(self, job: Job) -> None:
@@ -219,8 +220,7 @@ class Planner:
 def _read(config: ProblemConfig) -> tuple[str, ProblemSource]:
     code = problem_code_of(config)
     inputs = make_problem(config, code).inputs
-    named = named_files(config).values() if code else ()
-    key = problem_key(config, inputs, named, code.digest if code else "")
+    key = problem_key(config, inputs, code.digest if code else "")
     return key, ProblemSource(config, code, inputs)
 
 

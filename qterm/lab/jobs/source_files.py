@@ -4,13 +4,15 @@ A worker runs the file again, since its top level may do what no pickle holds, s
 precision or loading a C library.
 """
 
+import ast
 import hashlib
 import importlib.abc
 import importlib.machinery
 import importlib.util
 import linecache
 import sys
-from dataclasses import dataclass
+from collections.abc import Set
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 
@@ -45,6 +47,29 @@ class ClassInFile:
 
 def _class_in(sources: Sources, name: str) -> type:
     return getattr(_import(sources)[0], name)
+
+
+def without(sources: Sources, unwanted: Set[str], kept: str) -> Sources:
+    """Cut these classes out of the first text, with the definitions that nothing else uses."""
+    body, lines = ast.parse(sources[0].text).body, sources[0].text.split("\n")
+    defined = {node: getattr(node, "name", None) or _assigned(node) for node in body}
+
+    def reached(nodes: list[ast.stmt]) -> set[ast.stmt]:
+        for node in nodes:  # which grows
+            names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+            nodes += [other for other in body if defined[other] in names and other not in nodes]
+        return set(nodes)
+
+    cut = reached([node for node in body if defined[node] in unwanted])
+    cut -= reached([node for node in body if node not in cut or defined[node] == kept])
+    ends = [0, *(node.end_lineno or 0 for node in body)]  # comments go with what follows them
+    spans = [(min(ends[i], n.lineno - 1), ends[i + 1]) for i, n in enumerate(body) if n not in cut]
+    text = "\n".join(line for first, end in spans for line in lines[first:end])
+    return (replace(sources[0], text=text), *sources[1:]) if cut else sources
+
+
+def _assigned(node: ast.stmt) -> str | None:
+    return ast.unparse(node.targets[0]) if isinstance(node, ast.Assign) else None
 
 
 def _read(module: str, path: Path) -> SourceFile:

@@ -15,14 +15,17 @@ from typing import Any
 
 from qterm.errors import InputError
 from qterm.lab.jobs.fingerprint import Fingerprint
-from qterm.lab.jobs.source_files import ClassInFile, Sources, import_file
+from qterm.lab.jobs.source_files import ClassInFile, Sources, import_file, without
 from qterm.lab.jobs.watchdog import watchdog
+from qterm.method import Method
+from qterm.rule import Rule
+from qterm.smooth import LineSearch
 from qterm.support.parameters import snake_case
 
 _PREFIX = "python:"  # begins the reference to a class from a script or a notebook
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class UserClass:
     """A class as it was when the command began, so that an edit cannot split a sweep."""
 
@@ -30,6 +33,7 @@ class UserClass:
     recipe: bytes = field(repr=False)  # its pickle; empty if it cannot be pickled
     paths: tuple[str, ...]  # the files or cells that its code is from
     text: str
+    sources: Sources = field(repr=False)  # of its files, without the other methods there
     from_file: bool  # its text says all, so another process makes the very same class
 
     def load(self, fresh: bool = False) -> Any:
@@ -65,7 +69,7 @@ def reference_to(cls: type) -> str:
     """Take a script's or a notebook's class as it is now, and return what names it in a config."""
     reference = _PREFIX + cls.__name__
     if reference not in _taken:
-        _taken[reference] = _take(cls)
+        _taken[reference] = _take(cls, (), None, set())
     if _taken[reference].load() is not cls:
         raise InputError(f"Two classes are called {cls.__name__}. Rename one of them.")
     return reference
@@ -104,14 +108,16 @@ def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
     if not (path := Path(file).expanduser().absolute()).is_file():
         raise InputError(f"There is no {' or '.join(nouns)} file {path}.")
     module, sources, in_memory = _imported(path)
+    known = {key: value for key, value in vars(module).items() if isinstance(value, type)}
     classes = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, bases) and value not in bases
+        key: cls for key, cls in known.items() if issubclass(cls, bases) and cls not in bases
     }
     own = [key for key, cls in classes.items() if cls.__module__ == module.__name__]
     if (name := name or (own[0] if len(own) == 1 else "")) in classes:
-        return _take(classes[name], sources, name, in_memory)
+        # An edit to another method in the file must not run this class's jobs again.
+        methods = {key for key, cls in known.items() if issubclass(cls, Rule | Method | LineSearch)}
+        own_sources = without(sources, methods, kept=name)
+        return _take(classes[name], own_sources, ClassInFile(sources, name), in_memory)
     if not own:
         kinds = " or ".join(f"qterm.{base.__name__}" for base in bases)
         raise InputError(f"{file} defines no subclass of {kinds}.")
@@ -119,21 +125,18 @@ def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
     raise InputError(f"{file} {fault}. Use {' or '.join(f'{file}:{key}' for key in own)}.")
 
 
-def _take(
-    cls: type, sources: Sources = (), name: str = "", in_memory: Set[str] = frozenset()
-) -> UserClass:
+def _take(cls: type, sources: Sources, file: ClassInFile | None, in_memory: Set[str]) -> UserClass:
     """Pickle a class: as the text of its files, unless it uses modules in the caller's memory."""
     fingerprint = Fingerprint(cls, sources)
-    from_file = bool(sources) and in_memory.isdisjoint(fingerprint.modules)
+    from_file = bool(file) and in_memory.isdisjoint(fingerprint.modules)
     recipe = b"" if from_file else _by_value(cls, fingerprint.modules)
-    if sources and not recipe:
-        recipe = pickle.dumps(ClassInFile(sources, name))
-    digest, text = f"{fingerprint.digest} {cls.__name__}", sources[0].text if sources else ""
+    recipe = recipe or (pickle.dumps(file) if file else b"")
+    digest, text = f"{fingerprint.digest} {cls.__name__}", file.sources[0].text if file else ""
     with suppress(OSError, TypeError):
         text = text or inspect.getsource(cls)
     _classes.setdefault(digest, cls)
     paths = tuple(fingerprint.paths) or (cls.__name__,)
-    return UserClass(digest=digest, recipe=recipe, paths=paths, text=text, from_file=from_file)
+    return UserClass(digest, recipe, paths, text, sources, from_file)
 
 
 def _by_value(cls: type, modules: set[str]) -> bytes:

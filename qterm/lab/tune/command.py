@@ -36,7 +36,7 @@ class EndedStudies:
 
 
 def run_studies(command: Command, progress: Progress = no_progress) -> EndedStudies:
-    tuning, planner = command.tune or Tuning(), Planner(keeps_curves=False)
+    tuning, planner = command.tune or Tuning(), Planner()
     studies, files, folder = [], {}, Path(tuning.folder).expanduser()
     with open_pool(command, planner) as pool, ExitStack() as opened:
         jobs, plans = plan_studies(planner, command.configs, tuning)

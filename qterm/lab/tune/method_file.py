@@ -1,4 +1,4 @@
-"""A study's best parameters as a file that `method=` takes."""
+"""Saves a study's best parameters as a file that `method=` takes."""
 
 import itertools
 import os
@@ -8,7 +8,8 @@ from pathlib import Path
 import yaml
 
 from qterm.lab.analysis.study import Study
-from qterm.lab.jobs.choices import literal
+from qterm.lab.jobs.choices import CODE_LINE, literal
+from qterm.lab.jobs.job import method_digest
 from qterm.lab.model.config import MethodConfig
 from qterm.support.progress import log
 
@@ -16,12 +17,13 @@ from qterm.support.progress import log
 def method_text(study: Study, method: MethodConfig) -> str:
     found = study.best.parameters if study.best else {}
     heading = f"# From the study {study.id}. Use it with method=PATH.\n# {study.verdict()}\n"
+    heading += f"{CODE_LINE}{method_digest(method)}\n"
     values = {key: literal(value) for key, value in (method.as_dict() | found).items()}
     return heading + yaml.safe_dump(values, sort_keys=False)
 
 
 def save_method(study: Study, method: MethodConfig, folder: Path) -> Path | None:
-    """The file that has this text. One that was edited, or has an earlier best, stays as it is."""
+    """Return the file that has this text. One that was edited or has an earlier best stays."""
     name = re.sub(r"\W", "_", method.name)[:50]
     stem, text = f"{name}-{study.id[:8]}", method_text(study, method)
     path, copies = folder / f"{stem}.yaml", itertools.count(2)

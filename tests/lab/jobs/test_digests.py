@@ -6,9 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from lab.support import ROOT
 
-from qterm.lab.jobs.identity import source_files
+from qterm.lab.jobs.identity import code_digest, source_files
 
 PACKAGE = ROOT / "qterm"
 
@@ -52,3 +53,43 @@ print(digest() != before)
 """
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}, "text": True}
     assert subprocess.check_output([sys.executable, "-c", script], **options) == "True\n"
+
+
+CODE = """
+def step(k):
+    '''Return the step.'''
+    if k < 0:  # impossible
+        raise Ended(FAILED, f"no step {k}")
+    log.warning(f"Step {k} is short.")
+    return re.match(r"\\d+ \\.", "a b") and 0.5
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "counts"),
+    [
+        ("'''Return the step.'''", "", False),
+        ("# impossible", "\n\n", False),
+        ('f"no step {k}"', '"k is negative"', False),
+        ("Step {k} is short.", "A short step. Take care.", False),
+        ("FAILED", "CONVERGED", True),
+        ("0.5", "0.50001", True),
+        ('"a b"', '"a  b"', True),
+        ("d+ ", "d* ", True),
+        ("k < 0", "k <= 0", True),
+        ("    log.warning", "        log.warning", True),
+    ],
+)
+def test_only_an_edit_that_can_change_a_result_changes_the_digest(old, new, counts):
+    assert old in CODE
+    assert (code_digest([CODE]) != code_digest([CODE.replace(old, new)])) == counts
+
+
+def test_a_command_says_which_change_runs_stored_jobs_again(qterm_, folder, monkeypatch):
+    command = "method=bb1,bb2 problem.n=9 starts=1 workers=1"
+    assert "again" not in qterm_(command).err
+    monkeypatch.setattr("scipy.__version__", "0.1")
+    assert "Running 2 stored jobs again, after a change to SciPy." in qterm_(command).err
+    monkeypatch.setattr("qterm.lab.jobs.identity.source_digest", lambda: "edited")
+    assert "2 stored jobs again, after a change to qterm." in qterm_(f"{command} seed=0,1").err
+    assert "again" not in qterm_(f"{command} seed=1,2").err + qterm_(f"{command} resume=false").err
