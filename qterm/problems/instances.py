@@ -69,6 +69,7 @@ class Smooth:
     minimum = _FoundWhenRead()
     L = _FoundWhenRead()
     mu = _FoundWhenRead()
+    _data_size = 0  # the numbers that its function keeps, where a built-in problem tells
 
     def __init__(
         self,
@@ -96,7 +97,6 @@ class Smooth:
         check_constants(*self._stated())
         self.measures = _checked_measures(measures)
         self.x0 = as_vector(x0, "x0").copy()
-        self.size = 4 * self.x0.size  # about how many numbers it holds
         self.box = Box(bounds, len(self.x0))
         check_term(term, len(self.x0), has_bounds=len(self.box.lower) > 0)
         self.solution = None if solution is None else as_vector(solution, "solution").copy()
@@ -107,6 +107,11 @@ class Smooth:
     def bounds(self) -> np.typing.NDArray[np.float64] | None:
         """A row (lower, upper) for each variable, or None if no bound is finite."""
         return np.column_stack([self.box.lower, self.box.upper]) if len(self.box.lower) else None
+
+    @property
+    def size(self) -> int:
+        """The rough count of the numbers that it holds."""
+        return 4 * self.x0.size + self._data_size
 
     @property
     def stated_minimum(self) -> float | None:
@@ -190,9 +195,13 @@ class Quadratic:
         self.solution = (
             None if solution is None else as_vector(solution, "solution", columns).copy()
         )
-        self.size = getattr(self.A, "size", 0) + 3 * columns  # about how many numbers it holds
         self.may_be_singular = may_be_singular
         self.measures = _checked_measures(measures)
+
+    @property
+    def size(self) -> int:
+        """The rough count of the numbers that it holds."""
+        return getattr(self.A, "size", 0) + 3 * self.x0.size
 
     def probe(self) -> tuple[ArrayLike, ...]:
         """Return values that tell it from another instance."""

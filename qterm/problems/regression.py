@@ -124,7 +124,7 @@ class _Regression(Problem):
             L=self._find_L,
             mu=self._find_mu,
         )
-        instance.size += self._data.rows.size
+        instance._data_size = self._data.rows.size
         return instance
 
     @staticmethod
