@@ -63,7 +63,7 @@ class Defaults(NamedTuple):
     def of(cls, config: Settings, for_all: Collection[str] = ()) -> "Defaults":
         """Return the defaults that the merged files give, completed from the classes."""
         config = schema.completed(config)
-        keys = dict.fromkeys(found[0] for key in for_all if (found := _PARAMETER.match(key)))
+        keys = dict.fromkeys(map(_stem, for_all))
         unsuited = [key for key in keys if schema.has_key(config, key) and not _suits(key, config)]
         return cls(functools.reduce(schema.without, unsuited, config), for_all, unsuited)
 
@@ -249,15 +249,18 @@ def _with_own_keys(
         config, search = job.defaults.config, _given(job.overrides).get("method.line_search")
         config = schema.merged(config, {"method": {"line_search": search}} if search else {})
         kept = tuple(setting for setting in job.overrides if _fits(setting, config, has_files))
-        for key in (*job.defaults.unsuited, *(s.key for s in job.overrides if s not in kept)):
+        for key in (
+            *job.defaults.unsuited,
+            *(_stem(s.key) for s in job.overrides if s not in kept),
+        ):
             node = config[key.partition(".")[0]]
             lacking[key].setdefault(node.get("name") or node["kind"], node)
         own = {setting.key for setting in kept if setting.role is Role.VARIANT}
-        for key in own.intersection(setting.key for setting in kept if setting.role is Role.PLAIN):
-            warnings[key] = f"{key} does not change a variant that gives its own."
-        fitted.append(job._replace(overrides=kept))
-    used = {setting.key for job in fitted for setting in job.overrides}
-    for key in (key for key in lacking if key not in preset):
+        idle = [setting for setting in kept if setting.role is Role.PLAIN and setting.key in own]
+        warnings |= {s.key: f"{s.key} does not change a variant that gives its own." for s in idle}
+        fitted.append(job._replace(overrides=tuple(s for s in kept if s not in idle)))
+    used = {_stem(setting.key) for job in fitted for setting in job.overrides}
+    for key in (key for key in lacking if not overlaps(key, preset)):
         fault = f"{key} is no key of {', '.join(lacking[key])}"
         # An experiment may be narrowed to methods that lack one of its keys.
         if key not in used and not (
@@ -267,6 +270,11 @@ def _with_own_keys(
             raise InputError(f"{fault}.{_hint(key, lacking[key].values())}")
         warnings[key] = f"{fault}, which will run without it."
     return fitted, list(warnings.values())
+
+
+def _stem(key: str) -> str:
+    """Return a key as far as the parameter that it names, such as method.search.tau."""
+    return found[0] if (found := _PARAMETER.match(key)) else key
 
 
 def _suits(key: str, config: Settings) -> bool:

@@ -73,7 +73,7 @@ def types_of(group: str, node: Settings) -> Types:
     if LINE_SEARCH in searching and not _UNRESOLVED.search(str(node.get(LINE_SEARCH))):
         searching |= keys_of_search(node.get(LINE_SEARCH))
     optional = {key: kind | None for key, kind in searching.items()}
-    return optional | own | {"name": str, "file": str | None, "search": dict | None}
+    return own | optional | {"name": str, "file": str | None, "search": dict | None}
 
 
 def completed(config: Settings) -> Settings:
@@ -100,7 +100,7 @@ def merged(config: Settings, changes: Settings) -> Settings:
     for key, value in changes.items():
         if isinstance(value, dict) and isinstance(result.get(key), dict):
             result[key] = merged(result[key], value)
-        elif key not in result or not (isinstance(value, str) and value == "???"):
+        elif key not in result or str(value) != "???":  # a missing value replaces none
             result[key] = value
     return result
 
