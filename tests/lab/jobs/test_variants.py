@@ -167,7 +167,7 @@ def test_a_studys_trials_keep_to_its_interval(qterm_):
     qterm_(f"{line} 'method.tau=interval(0.5,0.7)' method.r=3")
     trials = qterm.lab.results()
     assert sorted(trials["method.tau"]) == [0.3, 0.5, 0.6, 0.7]  # the default is always tried
-    assert set(trials["method.r"]) == {3}
+    assert set(qterm.lab.results(per_start=True)["method.r"]) == {3}
 
 
 def test_a_note_is_no_part_of_a_sweeps_name():

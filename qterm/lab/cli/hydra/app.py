@@ -62,19 +62,21 @@ class _Flags(argparse.ArgumentParser):
 def read_flags(argv: Sequence[str]) -> argparse.Namespace:
     """Read Hydra's flags, so that a config which the user names is never hidden by qterm's."""
     flags = _Flags().parse_intermixed_args(argv)
-    is_named, flags.config_name = flags.config_name, flags.config_name or "config"
-    flags.config_name = name = flags.config_name.removesuffix(".yaml")
-    folder = flags.config_path or flags.config_dir or "."
-    if not os.path.isdir(folder) or not os.path.isdir(folder := flags.config_dir or folder):
-        raise InputError(f"There is no config folder {folder}.")
-    if flags.config_path:
-        if name == "config" and not Path(flags.config_path, "config.yaml").is_file():
-            log.warning(f"{flags.config_path} has no config.yaml, so qterm's own is used.")
-    elif Path(folder, f"{name}.yaml").is_file() and not CONF.samefile(folder):
+    for folder in filter(None, (flags.config_path, flags.config_dir)):
+        if not os.path.isdir(folder):
+            raise InputError(f"There is no config folder {folder}.")
+    is_named, name = flags.config_name, (flags.config_name or "config").removesuffix(".yaml")
+    file = Path(flags.config_path or flags.config_dir or ".", f"{name}.yaml")
+    if is_named and file.is_file() and not (flags.config_path or flags.config_dir):
+        flags.config_dir, name = str(file.parent), file.stem
+    if name == "config" and flags.config_path and not file.is_file():
+        log.warning(f"{flags.config_path} has no config.yaml, so qterm's own is used.")
+    elif name == "config" and not flags.config_path and flags.config_dir and file.is_file():
         if is_named:
-            setattr(flags, "config_path" if name == "config" else "config_dir", folder)
-        elif flags.config_dir:
-            log.warning(f"{Path(folder, 'config.yaml')} is not read without --config-name config.")
+            flags.config_path = flags.config_dir
+        elif not CONF.samefile(flags.config_dir):
+            log.warning(f"{file} is not read without --config-name config.")
+    flags.config_name = name
     return flags
 
 
