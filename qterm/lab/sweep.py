@@ -142,7 +142,10 @@ class PlannedSweep:
             latest.setdefault(job.identity, (job, row))
         is_serial = running.workers == 1 and not (running.scheduler or self._command.launch)
         for job, row in latest.values():
-            run = self._store.run(row.id)
+            run = self._store.run(row.id)  # it is labelled as this command's job is
+            run = dataclasses.replace(
+                run, config=run.config.with_changed(job.config.method.changed)
+            )
             was_cut = any(s.status is Status.MAX_MEMORY for s in run.starts)  # by QTERM_MAX_GB
             wants_own_times = is_serial and job.config.lockstep is False
             if not (was_cut or (wants_own_times and run.in_worker)):

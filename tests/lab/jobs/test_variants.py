@@ -10,6 +10,7 @@ from qterm.lab.jobs.job import check_config
 from qterm.lab.model.labels import job_name, sweep_name, varying_keys
 from qterm.lab.model.space import Dimension, read_space
 from qterm.lab.python.arguments import command_from
+from qterm.lab.store import open_store
 from qterm.methods import Alg1
 from qterm.problems import Spectrum
 
@@ -127,9 +128,8 @@ def test_a_changed_parameter_is_shown_everywhere_and_changes_no_identity(qterm_,
     out = qterm_(f"method=fista,adapgm method.first_step=1e-2 {problem}").out
     assert out.count("first_step=0.01") == 2 and "1 run, 1 reused" in out
     assert ["first_step=0.01" in run.info.run_name for run in runs(folder)] == [True, True]
-    qterm_("report plots=none output=report")
-    page = (folder / "report/index.html").read_text()
-    assert "FISTA (first_step" in page
+    with open_store(None) as store:
+        assert [run.config.method.changed for run in store.sweep().runs] == [("first_step",)] * 2
 
 
 @pytest.mark.parametrize(
