@@ -1,10 +1,10 @@
 # @keys qterm
 # Every key of a command, with its default. An edit here holds for qterm.lab.run too.
 defaults:
+  - _self_
   - method: alg1  # a file in method/, or your own FILE.py
   - problem: set1  # a file in problem/, or your own FILE.py
   - precond: none  # or jacobi
-  - _self_
   - tune: null  # tpe, random or grid searches for the method's parameters
   - experiment: null  # a saved sweep in experiment/
   # An experiment's own parameters for one method, and for one method on one problem.

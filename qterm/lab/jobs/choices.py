@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import cast
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -16,7 +16,6 @@ from qterm.lab.model.config import OWN_KEYS, MethodConfig, Settings
 from qterm.method import Method
 from qterm.methods import ALL, METHODS
 from qterm.problems.base import Problem
-from qterm.problems.generated import Spectrum
 from qterm.rule import Rule
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
 from qterm.support.parameters import kinds_of
@@ -27,8 +26,6 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 # An editable install also copies conf/ into site-packages, where a checkout must not read it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 CODE_LINE = "# Tuned on the code "  # in a saved method, before its digest
-
-T = TypeVar("T")
 
 
 def names_a_class(choice: object) -> bool:
@@ -44,9 +41,8 @@ def names_a_saved_method(choice: object) -> bool:
 
 def needs_no_conf(group: str, choice: str) -> bool:
     """Return whether a choice has no file in conf/, so that `option_of` must make its config."""
-    if group == "method":
-        return names_a_class(choice) or names_a_saved_method(choice)
-    return group == "problem" and (names_a_class(choice) or choice == Spectrum.kind)
+    is_saved = group == "method" and names_a_saved_method(choice)
+    return is_saved or (group in OWN_KEYS and names_a_class(choice))
 
 
 def option_of(group: str, reference: str, seen: dict[str, str]) -> tuple[str, Settings]:
@@ -55,11 +51,7 @@ def option_of(group: str, reference: str, seen: dict[str, str]) -> tuple[str, Se
     `seen` has the references of the command's other methods by their names, and gains this one.
     """
     if not names_a_class(reference):
-        return (
-            ("saved", saved_method(reference))
-            if group == "method"
-            else ("set", {"kind": reference})
-        )
+        return "saved", saved_method(reference)
     if group == "method":
         chosen = load_class(reference, Rule, Method)
         first = load_class(seen.setdefault(chosen.name, reference), Rule, Method)
@@ -116,7 +108,6 @@ def keys_of_search(choice: object) -> dict[str, type]:
     return {f"line_search_{k}": kinds_of(search)[k] for k in search.defaults()} if search else {}
 
 
-def literal(value: T) -> T:
+def literal(value: object) -> object:
     """Escape a text, so that a config takes no part of it for an interpolation."""
-    is_text = isinstance(value, str)
-    return cast(T, re.sub(r"(\\*)\$\{", r"\1\1\\${", str(value))) if is_text else value
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

@@ -114,6 +114,8 @@ def settings_of(key: str, value: object, text: str = "", role: Role = Role.PLAIN
     """Return what `key=value` sets. A dict sets each of its keys, and may choose a variant."""
     if not (isinstance(value, Mapping) and value) or key.startswith("~"):
         check_utf8(key, value)
+        if key == "problem" and value == "spectrum":  # the sets have no file under their kind
+            value = "set1"
         return (Setting(key, value, role, text),)
     values = dict(value)
     chosen: Overrides = ()

@@ -17,8 +17,6 @@ Settings = dict[str, Any]  # nested and unchecked, as YAML or JSON gives them
 OWN_KEYS = {"method": ("name", "file", "search"), "problem": ("kind", "file")}
 TEST_KEYS = ("stop", "tol", "atol")
 LIST_KEYS = ("curves", "components")
-# A command for 0.1.0 may add keys of these names with +. There they had no effect.
-KEYS_SINCE_0_2 = ("stop", "atol", "max_evaluations", "max_seconds", *LIST_KEYS)
 DEFAULT_EVALUATIONS = 100_000
 
 

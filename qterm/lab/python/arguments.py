@@ -53,7 +53,7 @@ class _Conf:
     def _compose(self, chosen: Overrides) -> Defaults:
         names = self._chosen | {setting.key: setting.value for setting in chosen}
         options = {group: self._option(group, str(name)) for group, name in names.items() if name}
-        return Defaults.of(schema.merged(options, self._root))
+        return Defaults.of(schema.merged(self._root, options))
 
     def _option(self, group: str, choice: str) -> Settings:
         if choices.needs_no_conf(group, choice):

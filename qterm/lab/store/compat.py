@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from qterm.lab.model.config import KEYS_SINCE_0_2, ProblemConfig, Settings
+from qterm.lab.model.config import ProblemConfig, Settings
 from qterm.lab.model.measures import F0, F_GAP, F
 from qterm.lab.model.records import Curve
 from qterm.lab.store.entries import StoredRun
@@ -17,6 +17,8 @@ _LATER_PROBLEM_KEYS: dict[str, Settings] = {
     | dict.fromkeys(("target", "decimal", "header", "drop", "minimum")),
     "least_squares": {"drop": None},
 }
+# A command for 0.1.0 may add keys of these names with +. There they had no effect.
+_KEYS_SINCE_0_2 = ("stop", "atol", "max_evaluations", "max_seconds", "curves", "components")
 
 
 def upgraded_run(content: Settings, read_curves: Callable[[], Sequence[Curve]]) -> Settings:
@@ -24,7 +26,7 @@ def upgraded_run(content: Settings, read_curves: Callable[[], Sequence[Curve]]) 
     config, starts = content["config"], content["starts"]
     problem = config["problem"]
     if "problem_id" not in content:  # 0.1
-        config = {f"+{k}" if k in KEYS_SINCE_0_2 else k: v for k, v in config.items()}
+        config = {f"+{k}" if k in _KEYS_SINCE_0_2 else k: v for k, v in config.items()}
         problem = problem | {key: problem.get(key) for key in ("rhs", "x0")}
         content = {
             "one_start": bool(problem.get("rhs")) and problem.get("x0") != "random"

@@ -96,6 +96,12 @@ def test_the_files_that_a_user_copied_from_an_earlier_release_still_work(folder)
     assert stopping_test(config, is_smooth=True) == ("gradient", 1e-6, 0)
 
 
+def test_an_options_file_can_set_keys_at_the_root(folder):
+    write("conf/problem/p.yaml", "# @package _global_\nproblem: {kind: poisson}\nstarts: 3")
+    [config] = typed("--config-dir conf problem=p")
+    assert (config.problem.kind, config.starts) == ("poisson", 3)
+
+
 def test_an_experiments_keys_go_to_the_methods_that_have_them(folder, caplog):
     keys = "method: {tau: 0.1, depth: 4, search: {tau: {low: 0.05}}}\nproblem: {kappa: 10}"
     write("conf/experiment/e.yaml", f"# @package _global_\n{keys}")

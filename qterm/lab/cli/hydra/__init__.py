@@ -1,1 +1,1 @@
-"""The keys of a config, and how Hydra composes them into the settings of each job."""
+"""Reads a command line and its config files with Hydra, and gives jobs what Hydra's have."""

@@ -45,6 +45,8 @@ _FORMER_FILES: dict[str, Settings] = {
         for name in schema.BUILT_IN[group]
     },
 }
+_FORMER_HEADERS: Settings = {f"schema/{g}": {"package": g} for g in ("method", "problem", "tune")}
+_FORMER_HEADERS["schema/config"] = {"package": "_global_", "keys": "qterm"}
 _HINTS = {
     "method": " For a rule or a method of your own, give its file: method=my_rule.py.",
     "problem": " For a matrix, use problem.name={0} or problem.path={0}, and for a problem of "
@@ -65,7 +67,7 @@ class Repository(ConfigRepository):
         self._methods: dict[str, str] = {}
 
     def __deepcopy__(self, memo: object) -> Self:
-        """Hydra reads through copies, which must share the options that any of them adds."""
+        """Share the added options with the copies through which Hydra reads."""
         return copy.copy(self)
 
     def option_for(self, group: str, choice: str, folders: Sequence[Path] = ()) -> str:
@@ -88,7 +90,7 @@ class Repository(ConfigRepository):
     def _find_object_source(
         self, config_path: str, object_type: ObjectType | None
     ) -> ConfigSource | None:
-        """A user's option comes before qterm's of that name, which a later release may add."""
+        """Find a user's option before qterm's of that name, which a later release may add."""
         found = super()._find_object_source(config_path, object_type)
         is_option = config_path.startswith(("method/", "problem/", "experiment/"))
         if not (found and is_option and found.path == str(choices.CONF)):
@@ -100,10 +102,7 @@ class Repository(ConfigRepository):
         if config_path.startswith("experiment/by_") and not self.config_exists(config_path):
             config_path = re.sub("_(?=_|$)", "", config_path)  # a namesake's option ends in _
         if (option := self._options.get(config_path)) is not None:
-            is_root = config_path == "schema/config"
-            header: Settings = (
-                {"package": "_global_", "keys": "qterm"} if is_root else {"package": None}
-            )
+            header = _FORMER_HEADERS.get("/".join(config_path.split("/")[:2]), {"package": None})
             return ConfigResult("qterm", "structured://", OmegaConf.create(option), header, [])
         loaded = super().load_config(config_path)
         if loaded and loaded.path.startswith("file://"):
@@ -120,7 +119,7 @@ class Composer:
     """Composes the config files of one command line, for any choice of options."""
 
     def __init__(self, folders: dict[str, Path], config_name: str, fixed: Sequence[str]) -> None:
-        """`folders` are in the order of the search, and `fixed` overrides Hydra's own config."""
+        """Search these folders in order, with `fixed` as the overrides of Hydra's own config."""
         main, *others = (f"file://{os.path.abspath(folder)}" for folder in folders.values())
         search_path = create_config_search_path(main)
         for provider, folder in zip(list(folders)[1:], others, strict=True):
@@ -158,7 +157,7 @@ class Composer:
 
     @cached_property
     def _groups(self) -> set[str]:
-        """The groups that the main config's defaults have."""
+        """Return the groups in the main config's defaults."""
         chosen = Chosen(self._files, [])
         _create_defaults_list(self._files, self.config_name, chosen, False, skip_missing=True)
         return set(chosen.known_choices)

@@ -178,7 +178,7 @@ class HydraJobs:
     """The `Watcher` that writes each job's folder and tells the user's callbacks."""
 
     def __init__(self, configs: WholeConfigs, inputs: Collection[Path]) -> None:
-        """`inputs` are the config files that the command has read."""
+        """Set the callbacks up. `inputs` are the config files, which nothing may overwrite."""
         self._configs, self._inputs = configs, {os.path.realpath(path) for path in inputs}
         self._is_multirun = configs.mode is RunMode.MULTIRUN
         self._master = configs.master if self._is_multirun else configs.of_job(0)
