@@ -77,7 +77,8 @@ class Repository(ConfigRepository):
         file = next(filter(is_input, [choice, *(str(f / choice) for f in folders)]), choice)
         if (group, file) not in self._names:
             name, option = choices.option_of(group, file, self._methods)
-            self.files.add(Path(file))
+            if not choices.names_a_class(file):
+                self.files.add(Path(file))
             name = re.sub(r"[^\w.+-]|\.yaml$", "-", name)  # to Hydra it is a path
             while self.config_exists(f"{group}/{name}"):
                 name += "_"
