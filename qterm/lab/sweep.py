@@ -4,7 +4,7 @@ import dataclasses
 import io
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
@@ -29,6 +29,7 @@ from qterm.lab.store.series import LEAST_GRADIENT, Points
 from qterm.lab.store.views import View
 from qterm.lab.views.pages import pages_or_plain
 from qterm.lab.views.sweep import show_sweep
+from qterm.method import Unsuited
 from qterm.problems.files.output import write_vector
 from qterm.result import Status
 from qterm.support import shell
@@ -95,6 +96,16 @@ class PlannedSweep:
     def jobs(self) -> list[Job]:
         return list(self._plan.by_identity().values())
 
+    def recorded(self, wanted: Collection[str] = ()) -> set[str]:
+        """Return the keys of the values that its solves give, rehearsing jobs as far as needed."""
+        keys = {key for run in self._runs.values() for start in run.starts for key in start.values}
+        for steps_for in ((), wanted):  # one step of each job, before any is solved in full
+            for job in (job for job in self._todo() if not keys.issuperset(wanted)):
+                with suppress(Unsuited):
+                    run = self._planner.rehearse(job, set(steps_for) - keys)
+                    keys.update(*(start.values for start in run.starts))
+        return keys
+
     def run(self, progress: Progress = no_progress, unless_stored: bool = False) -> EndedSweep:
         """Solve what the store lacks, and store the sweep.
 
@@ -112,6 +123,10 @@ class PlannedSweep:
             row = self._reused[identity]
             self._write_outputs(identity, self._store.artifact(row.id, layout.SOLUTION_FILE))
         self._closing_pool.close()
+        solved = [run for run in self._runs.values() if run.starts]
+        asked = {name for run in solved for name in run.config.curves} - {"f", "error"}
+        if lacking := asked.difference(*(s.values for run in solved for s in run.starts)):
+            log.warning(f"No job records {listed(sorted(lacking))}, so curves= keeps none of it.")
         return EndedSweep(
             id=sweep_id,
             jobs=[(job, JobSummary.of(self._runs[job.identity])) for job in self.jobs],
@@ -143,9 +158,7 @@ class PlannedSweep:
         is_serial = running.workers == 1 and not (running.scheduler or self._command.launch)
         for job, row in latest.values():
             run = self._store.run(row.id)  # it is labelled as this command's job is
-            run = dataclasses.replace(
-                run, config=run.config.with_changed(job.config.method.changed)
-            )
+            run = dataclasses.replace(run, config=job.config)
             was_cut = any(s.status is Status.MAX_MEMORY for s in run.starts)  # by QTERM_MAX_GB
             wants_own_times = is_serial and job.config.lockstep is False
             if not (was_cut or (wants_own_times and run.in_worker)):
@@ -242,7 +255,7 @@ class PlannedSweep:
         codes = {
             "rule.py": job.method_code.method,
             "line_search.py": job.method_code.search,
-            "problem.py": self._planner.problem_code(job),
+            "problem.py": self._planner.problem_codes[job.problem_key],
         }
         entry.artifacts |= {name: c.text.encode() for name, c in codes.items() if c and c.text}
         return entry

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from qterm.errors import InputError
 from qterm.lab.jobs.identity import code_digest, digest
@@ -111,7 +112,7 @@ def make_solver(
 ) -> Solver:
     """Make the solver. With `fresh`, it gets copies of the user's classes that nothing has used."""
     with blaming(paths_of(*code.classes), f"Cannot set up {config.method.name}"):
-        method, search = (given and given.load(fresh) for given in (code.method, code.search))
+        method, search = (c.load(fresh) if c else None for c in (code.method, code.search))
         return solver_for(config, method, is_smooth, search)
 
 
@@ -125,7 +126,8 @@ def make_problem(config: ProblemConfig, code: UserClass | None, fresh: bool = Fa
     if problem.instance is Problem.instance:
         raise InputError(f"{problem.__name__} needs a method instance(self, rng).")
     with blaming(paths_of(code), f"Cannot set up {config.kind}"):
-        return problem(name=config.name or problem.name, **config.parameters)
+        values: dict[str, Any] = {"name": config.name or problem.name, **config.parameters}
+        return problem(**values)
 
 
 def check_config(config: JobConfig) -> JobConfig:

@@ -1,13 +1,13 @@
 """Turns configs into jobs, and checks those that must run against their problems."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from qterm.errors import InputError
-from qterm.lab.jobs.execution import check
+from qterm.lab.jobs.execution import check, rehearse
 from qterm.lab.jobs.identity import digest, installed_versions, problem_key
 from qterm.lab.jobs.inspection import inspect_method, inspect_problem, inspect_starts
 from qterm.lab.jobs.instances import LoadedProblem, ProblemCache, ProblemSource
@@ -23,6 +23,7 @@ from qterm.lab.jobs.probes import Behaviour, Inspection, Probe
 from qterm.lab.jobs.user_code import UserClass
 from qterm.lab.model.config import JobConfig, ProblemConfig
 from qterm.lab.model.labels import job_name, varying_keys
+from qterm.lab.model.records import Run
 from qterm.method import Unsuited
 from qterm.problems import KINDS, MatrixUnavailable
 from qterm.problems.base import traits_of
@@ -34,12 +35,6 @@ Task = Callable[[LoadedProblem], T]  # work on a problem, which can be sent to a
 
 class WorkerDied(Exception):
     """The process that had a task crashed, hung or was killed. The text says which."""
-
-
-class Runner(Protocol):
-    """Runs a task on a setup's problem, in a place where a crash does no harm."""
-
-    def __call__(self, task: Task[T], setup: Setup) -> T: ...
 
 
 @dataclass
@@ -83,12 +78,12 @@ class Planner:
 
     def __init__(self, curves: str | None = None) -> None:
         """Make a planner whose jobs keep their curves as `tracking.curves` says, or else none."""
-        self.run: Runner = lambda task, setup: task(self.load(setup))  # until a pool takes over
+        # A pool replaces this, to run tasks where a crash does no harm.
+        self.run: Callable[[Task[Any], Setup], Any] = lambda task, setup: task(self.load(setup))
         self._curves = curves
         self._problems = ProblemCache()
-        self._problem_keys: dict[str, str | MatrixUnavailable] = {}
-        self._problem_codes: dict[str, UserClass | None] = {}
-        self._inspected: dict[Hashable, Any] = {}  # what each task returned, or how its worker died
+        self.problem_codes: dict[str, UserClass | None] = {}  # by the problem's key
+        self._known: dict[Hashable, Any] = {}  # what `_once` has computed, or why it could not
         self._warned: set[str] = set()
 
     def plan(self, configs: Sequence[JobConfig]) -> Plan:
@@ -104,7 +99,7 @@ class Planner:
     def job(self, config: JobConfig, named_by: Sequence[str] = ()) -> Job:
         """Make a job. Raise MatrixUnavailable, or InputError if its method refuses a parameter."""
         name, code = job_name(config, named_by), method_code_of(config.method)
-        key = self._problem_key(config.problem)
+        key = self._once(repr(config.problem), self._add_problem, config.problem)
         make_solver(config, code)
         try:
             seen = self._inspect(Setup(config=config, name=name, method_code=code, problem_key=key))
@@ -130,6 +125,18 @@ class Planner:
             if not job.inspection.failure:
                 self.run(partial(check, job), job)
 
+    def rehearse(self, job: Job, wanted: Collection[str] = ()) -> Run:
+        """Take one step of a job, or solve a whole start if one step lacks a `wanted` value."""
+        if job.inspection.failure:
+            raise InputError(f"{job.name}: {job.inspection.failure}")
+        try:
+            run: Run = self.run(partial(rehearse, job, 1), job)
+            if any(key not in start.values for key in wanted for start in run.starts):
+                return self.run(partial(rehearse, job, job.config.max_iter), job)
+        except WorkerDied as death:
+            raise InputError(f"{job.name}: {death}") from None
+        return run
+
     def load(self, setup: Setup) -> LoadedProblem:
         def read_again() -> ProblemSource:
             key, source = _read(setup.config.problem)
@@ -139,16 +146,13 @@ class Planner:
 
         return self._problems.load(setup.problem_key, read_again)
 
-    def problem_code(self, setup: Setup) -> UserClass | None:
-        return self._problem_codes[setup.problem_key]
-
     def _inspect(self, setup: Setup) -> Inspection:
         config, key = setup.config, setup.problem_key
         if not config.problem.file:
             is_smooth = bool(traits_of(KINDS[config.problem.kind]).is_smooth)
             method = self._inspect_method(setup, is_smooth, None)
             return Inspection(is_smooth=is_smooth, problem_id=key, method=method)
-        is_smooth, first = self._once(key, inspect_problem, setup)
+        is_smooth, first = self._once(key, self.run, inspect_problem, setup)
         self._warn_of_state(config.problem.name, first, "the rng of instance")
         method = self._inspect_method(setup, is_smooth, first)
         # A constant that a function finds may be dear, so only those that the job reads are probed.
@@ -160,7 +164,7 @@ class Planner:
             is_smooth=is_smooth,
             problem_id=digest(key, first.mark if first.is_repeatable else None),
             method=method,
-            problem=self._once((key, config.seed, config.starts, constants), task, setup),
+            problem=self._once((key, config.seed, config.starts, constants), self.run, task, setup),
         )
 
     def _inspect_method(
@@ -172,23 +176,22 @@ class Planner:
         key = setup.method_code.digests, repr(setup.config.method), is_smooth
         task = partial(inspect_method, setup, is_smooth, problem)
         try:
-            found = self._once(key, partial(task, False), setup)
-            found = found or self._once((key, setup.problem_key), partial(task, True), setup)
-        except WorkerDied:  # its jobs will show whether it does so on their problems too
-            found = self._inspected[key] = Behaviour(
-                probe=Probe(), is_repeatable=False, varies=True
+            found = self._once(key, self.run, partial(task, False), setup)
+            found = found or self._once(
+                (key, setup.problem_key), self.run, partial(task, True), setup
             )
-        assert found
+        except WorkerDied:  # its jobs will show whether it does so on their problems too
+            found = self._known[key] = Behaviour(Probe(), varies=True, is_repeatable=False)
         self._warn_of_state(setup.config.method.name, found, "oracle.rng or np.random")
         return found
 
-    def _once(self, key: Hashable, task: Task[T], setup: Setup) -> T:
-        if key not in self._inspected:
+    def _once(self, key: Hashable, compute: Callable[..., T], *arguments: object) -> T:
+        if key not in self._known:
             try:
-                self._inspected[key] = self.run(task, setup)
-            except WorkerDied as death:
-                self._inspected[key] = death
-        if isinstance(found := self._inspected[key], WorkerDied):
+                self._known[key] = compute(*arguments)
+            except (MatrixUnavailable, WorkerDied) as error:
+                self._known[key] = error
+        if isinstance(found := self._known[key], Exception):
             raise found.with_traceback(None)
         return found
 
@@ -204,17 +207,10 @@ class Planner:
                 f"{name} gives other values for the same seed, so {outcome}. Draw from {generator}."
             )
 
-    def _problem_key(self, config: ProblemConfig) -> str:
-        if (name := repr(config)) not in self._problem_keys:
-            try:
-                key, source = _read(config)
-                self._problems.load(key, lambda: source)
-                self._problem_keys[name], self._problem_codes[key] = key, source.code
-            except MatrixUnavailable as error:
-                self._problem_keys[name] = error
-        if isinstance(found := self._problem_keys[name], MatrixUnavailable):
-            raise found.with_traceback(None)
-        return found
+    def _add_problem(self, config: ProblemConfig) -> str:
+        key, source = _read(config)
+        self.problem_codes[key] = self._problems.load(key, lambda: source).source.code
+        return key
 
 
 def _read(config: ProblemConfig) -> tuple[str, ProblemSource]:

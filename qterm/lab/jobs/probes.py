@@ -53,15 +53,15 @@ class Probe:
         )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Behaviour:
     """What a user's problem or method was seen to do."""
 
     probe: Probe
-    keeps_state: bool = False  # a second use differs from the first, so each job takes a fresh copy
-    is_repeatable: bool = True  # at least fresh copies agree
     varies: bool = False  # two starts may differ through it
     constants: frozenset[str] = frozenset()  # of minimum, L and mu: those that it finds, or reads
+    keeps_state: bool = False  # a second use differs from the first, so each job takes a fresh copy
+    is_repeatable: bool = True  # at least fresh copies agree
     needs_own_problem: bool = False  # a method failed on the small problem
 
     @cached_property

@@ -27,7 +27,7 @@ def run_watched(
     waiting = defaultdict(list)
     for number, job in enumerate(plan.jobs):
         if job is None:
-            tell_left_out(watcher, plan, number)
+            tell_left_out(watcher, plan, [number])
             continue
         watcher.start_job(number, job.config)
         if in_turn and job.identity not in results:
@@ -44,9 +44,10 @@ def run_watched(
             watcher.end_job(number, result_of(ended.run))
 
 
-def tell_left_out(watcher: Watcher, plan: Plan, number: int) -> None:
-    watcher.start_job(number)
-    watcher.end_job(number, InputError(plan.reasons[number]))
+def tell_left_out(watcher: Watcher, plan: Plan, numbers: Sequence[int]) -> None:
+    for number in numbers:
+        watcher.start_job(number)
+        watcher.end_job(number, InputError(plan.reasons[number]))
 
 
 def result_of(run: Run) -> JobResult:

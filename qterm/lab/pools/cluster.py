@@ -121,7 +121,7 @@ class DaskPool(RemotePool):
             except queue.Empty:
                 continue
             try:
-                report = future.result()
+                report: Report | str = future.result()
             except Exception as error:  # its worker died, or lacks qterm
                 self._capacity()
                 self._sent.clear()  # Dask may have given up on the problem's task too

@@ -134,7 +134,7 @@ def _launch(launcher: Launcher, folder: Path, tasks: int) -> str:
     submitted: list[Any] = []
     submitting = threading.RLock()
 
-    def map_array(executor: Any, *arguments: object) -> list[Any]:
+    def map_array(executor: Any, *arguments: Any) -> list[Any]:
         """Submit as submitit does, but keep the jobs, which Hydra's launcher does not show."""
         with submitting:
             submitted.extend(submitit.Executor.map_array(executor, *arguments))
@@ -158,7 +158,7 @@ def _launch(launcher: Launcher, folder: Path, tasks: int) -> str:
         import submitit
 
         submitit.AutoExecutor.map_array = map_array  # type: ignore[method-assign, assignment]
-    before_leaving[:] = [end_tasks]
+    before_leaving["tasks"] = end_tasks
     signal.signal(signal.SIGTERM, lambda *_: leave())
     try:
         launcher(functools.partial(_work, folder, tasks), tasks, folder)

@@ -84,7 +84,8 @@ class LocalPool:
         return note in self._crashed
 
     def _classes(self, setup: Setup) -> list[UserClass]:
-        return [c for c in (*setup.method_code.classes, self._planner.problem_code(setup)) if c]
+        problem = self._planner.problem_codes[setup.problem_key]
+        return [*setup.method_code.classes, *([problem] if problem else [])]
 
     def _is_isolated(self, setup: Setup) -> bool:
         """Tell whether its code may crash, and a worker is sure to see the same code."""
@@ -131,7 +132,7 @@ class LocalPool:
 
     def _settled(self, job: Job, ended: EndedJob) -> EndedJob:
         """Run a job here after all if it needs the caller's state and no worker was asked for."""
-        if ended.run.failure is None and self._crashed.pop(note := self._note(job), None):
+        if ended.run.failure is None and self._crashed.pop(note := self._note(job), False):
             note.unlink(missing_ok=True)
         if self._asked or not ended.worker_differs or all(c.from_file for c in self._classes(job)):
             return ended

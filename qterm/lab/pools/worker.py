@@ -41,7 +41,7 @@ _THREAD_LIMITS = (
 
 # In a worker:
 problems = ProblemCache()
-before_leaving: list[Callable[[], None]] = []
+before_leaving: dict[str, Callable[[], None]] = {}  # by what each cleans up
 
 
 class _Reply(NamedTuple):
@@ -189,7 +189,7 @@ def _listen(stream: BinaryIO, inbox: queue.SimpleQueue) -> None:
 
 def leave() -> None:
     """End this worker at once, with the programs that it has started."""
-    for last_step in (*before_leaving, partial(os.remove, sys.orig_argv[-1])):
+    for last_step in before_leaving.values():
         with suppress(Exception):
             last_step()
     if sys.platform != "win32":
@@ -210,7 +210,8 @@ def main() -> None:
 
         with suppress(OSError):  # so that most replies fit, and need not wait for the command
             fcntl.fcntl(replies, fcntl.F_SETPIPE_SZ, 2**20)
-    watchdog.start(os.open(sys.argv.pop(), os.O_WRONLY | os.O_TRUNC))
+    watchdog.start(os.open(crash_log := sys.argv.pop(), os.O_WRONLY | os.O_TRUNC))
+    before_leaving["crash log"] = partial(os.remove, crash_log)
     inbox: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
 

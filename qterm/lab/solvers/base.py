@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from qterm.lab.model.config import Limits
-from qterm.lab.model.measures import Measure
 from qterm.lab.model.records import Curve, Outcome
 from qterm.problems.base import Instance
 from qterm.support.arrays import Vector
@@ -35,16 +34,13 @@ class Solver(Protocol):
 
     @property
     def is_random(self) -> bool:
-        """Whether two solves of one instance can differ. A method shows it only once it has run."""
+        """Tell whether a solve has drawn from a generator that this solver gave it."""
 
     def unsuited(self, instance: Instance) -> str | None:
         """Why it cannot run on this problem, if so. The job is skipped and the sweep goes on.
 
         It raises InputError if the instance itself is wrong, so that no method could solve it.
         """
-
-    def costs(self, instance: Instance) -> tuple[Measure, ...]:
-        """What it counts and times on this problem. A study can minimise any of them."""
 
     def run(self, instances: Sequence[Instance], limits: Limits) -> list[Solve]:
         """Solve each instance. It reports every measure that it can, judged from x.

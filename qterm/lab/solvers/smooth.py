@@ -8,7 +8,6 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from qterm.errors import InputError
-from qterm.lab.model import measures
 from qterm.lab.model.config import JobConfig, Limits
 from qterm.lab.model.records import Curve
 from qterm.lab.solvers.base import Solve
@@ -19,7 +18,6 @@ from qterm.method import Method, Unsuited
 from qterm.method.point import Point
 from qterm.problems.base import Instance, Quadratic
 from qterm.problems.instances import Smooth
-from qterm.quadratic.solver import is_random
 from qterm.result import Status
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
@@ -62,11 +60,7 @@ class SmoothSolver:
 
     @property
     def is_random(self) -> bool:
-        return self._has_drawn or (isinstance(self._method, Rule) and is_random(self._method))
-
-    def costs(self, instance: Instance) -> tuple[measures.Measure, ...]:
-        products = (measures.MATVECS,) if isinstance(instance, Quadratic) else ()
-        return measures.EVALUATIONS, measures.ITERATIONS, *products, measures.SECONDS
+        return self._has_drawn
 
     def unsuited(self, instance: Instance) -> str | None:
         if isinstance(self._method, Rule) and isinstance(instance, Quadratic):

@@ -10,6 +10,7 @@ import yaml
 from qterm.lab.analysis.study import Study
 from qterm.lab.jobs.choices import CODE_LINE, literal
 from qterm.lab.jobs.job import method_digest
+from qterm.lab.jobs.user_code import is_from_python
 from qterm.lab.model.config import MethodConfig
 from qterm.support.progress import log
 
@@ -23,7 +24,11 @@ def method_text(study: Study, method: MethodConfig) -> str:
 
 
 def save_method(study: Study, method: MethodConfig, folder: Path) -> Path | None:
-    """Return the file that has this text. One that was edited or has an earlier best stays."""
+    """Return the file with the study's best, if it can have one. No other file is overwritten."""
+    if not (study.space and study.validation) or any(
+        map(is_from_python, method.as_dict().values())
+    ):
+        return None
     name = re.sub(r"\W", "_", method.name)[:50]
     stem, text = f"{name}-{study.id[:8]}", method_text(study, method)
     path, copies = folder / f"{stem}.yaml", itertools.count(2)

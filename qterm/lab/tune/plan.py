@@ -4,17 +4,15 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from qterm.errors import InputError
 from qterm.lab.analysis.statistics import RESAMPLES
 from qterm.lab.analysis.study import Study, override
 from qterm.lab.jobs.choices import keys_of_search
-from qterm.lab.jobs.execution import rehearse
 from qterm.lab.jobs.identity import digest
 from qterm.lab.jobs.instances import check_starts
 from qterm.lab.jobs.job import Job, check_config, make_solver, method_code_of
-from qterm.lab.jobs.planning import Plan, Planner, WorkerDied
+from qterm.lab.jobs.planning import Plan, Planner
 from qterm.lab.model.command import MOST_JOBS, Tuning
 from qterm.lab.model.config import JobConfig, MethodConfig
 from qterm.lab.model.labels import describe, varying_keys
@@ -83,13 +81,18 @@ def plan_studies(
     spaces = [_space(config) for config in configs]
     _check_size(spaces, tuning, configs[0].method)
     plan, runs = planner.plan(configs), dict[str, Run]()
-    plan.check(lambda job: runs.setdefault(job.identity, _rehearsal(planner, job, steps=1)))
+
+    def check(job: Job) -> None:
+        planner.check(job)
+        runs[job.identity] = planner.rehearse(job)  # so that a lack of L shows beforehand
+
+    plan.check(check)
     members = [
         Member(job, config, space, runs[job.identity])
         for job, config, space in zip(plan.jobs, configs, spaces, strict=True)
         if job
     ]
-    objective = _objective(tuning.objective, members, planner)
+    objective = _objective(tuning.objective, members)
     # Where a problem has no fresh start, every second family of problems is kept from the trials.
     has_fixed_start = any(run.one_start for run in runs.values())
     held_out = sorted({run.family for run in runs.values()})[::2] if has_fixed_start else []
@@ -101,17 +104,6 @@ def plan_studies(
     varying = varying_keys([own[0].config for own in studies])
     named_by = [key for key in varying if key.startswith(("method.", "precond."))]
     return plan, [_plan(own, held_out, tuning, objective, named_by, plan) for own in studies]
-
-
-def _rehearsal(planner: Planner, job: Job, steps: int | None) -> Run:
-    """Check a job and take some steps, since a study must know beforehand if a method lacks L."""
-    try:
-        if job.inspection.failure:
-            raise WorkerDied(job.inspection.failure)
-        planner.check(job)
-        return planner.run(partial(rehearse, job, steps), job)
-    except WorkerDied as death:
-        raise InputError(f"{job.name}: {death}") from None
 
 
 def _with_line_search(config: JobConfig) -> JobConfig:
@@ -142,7 +134,7 @@ def _check_size(spaces: Sequence[Space], tuning: Tuning, first: MethodConfig) ->
     check_bytes(16 * RESAMPLES * starts, f"An interval over tune.validation_starts={starts}")
 
 
-def _objective(chosen: str | None, members: Sequence[Member], planner: Planner) -> Measure:
+def _objective(chosen: str | None, members: Sequence[Member]) -> Measure:
     budgets = {member.config.is_budget for member in members}
     if len(budgets) > 1:
         raise InputError("A study has one objective, so it cannot mix budgets with tolerances.")

@@ -23,7 +23,7 @@ class Evaluator:
     """Turns parameters into jobs on a study's problems, and their runs into trials."""
 
     def __init__(self, plan: StudyPlan, planner: Planner, pool: Pool) -> None:
-        self._plan, self._planner, self._pool = plan, planner, pool
+        self.plan, self._planner, self._pool = plan, planner, pool
         self._configs = [member.config for member in plan.members]
         self._limits = [limit_for(member.recorded) for member in plan.members]
         self._complaints: set[str] = set()
@@ -43,8 +43,8 @@ class Evaluator:
             yield self._scored(number, points[number], runs)
 
     def validation(self, best: Trial) -> Validation:
-        points = {0: self._plan.default, best.number: best.parameters}
-        runs = dict(self._run(points, self._plan.fresh))
+        points = {0: self.plan.default, best.number: best.parameters}
+        runs = dict(self._run(points, self.plan.fresh))
         return Validation(default=runs[0], best=runs[best.number])
 
     def _run(
@@ -77,7 +77,7 @@ class Evaluator:
     def _scored(self, number: int, point: Point, runs: list[Run]) -> Trial:
         if failed := next((run for run in runs if run.failure is not None), None):
             return Trial(number, point, TrialState.FAILED, failure=failed.failure, lost=failed.lost)
-        objective = self._plan.study.objective
+        objective = self.plan.study.objective
         if objective in AT_THE_END:  # a trial has spent its budget, and cannot be cut
             trial = scored(number, point, runs, objective)
             return dataclasses.replace(trial, slowest=[None] * len(runs))

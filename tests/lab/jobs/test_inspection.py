@@ -3,7 +3,9 @@
 import os
 from collections import Counter
 from contextlib import ExitStack
+from pathlib import Path
 
+import numpy as np
 import pytest
 from lab.support import runs
 
@@ -128,6 +130,7 @@ def test_sweeps_are_planned_before_any_is_solved_and_stored_once(folder):
         lines = [f"method={given} tracking.name={name} {small}" for name, given in methods.items()]
         with ExitStack() as stack:
             sweeps = [stack.enter_context(planned(command_of(line))) for line in lines]
+            assert "matvecs" in sweeps[0].recorded(["matvecs"])
             return [sweep.run(unless_stored=True) for sweep in sweeps]
 
     with pytest.raises(qterm.InputError):
@@ -138,3 +141,51 @@ def test_sweeps_are_planned_before_any_is_solved_and_stored_once(folder):
     a, b = run(a="bb1,bb2", b="bb2")
     assert a.id == first[0].id and b.id != first[1].id
     assert (len(runs(folder)), len(runs(folder, "sweep"))) == (3, 3)
+
+
+RULE = """
+import numba, numpy as np, qterm
+
+OWN = np.random.default_rng(0)
+
+@numba.njit
+def compiled_draw():
+    return np.random.random()
+
+class Mine(qterm.Rule):
+    random: float = {random}
+
+    def stepsize(self, now, past):
+        return now.sd * ({factor})
+"""
+
+
+@pytest.mark.parametrize(
+    ("factor", "random", "draws"),
+    [
+        ("np.sqrt(self.random)", 1.0, False),
+        ("np.random.uniform(0.5, 1) if self.random else 1", 0.0, False),
+        ("np.random.uniform(0.5, 1) if self.random else 1", 1.0, True),
+        ("0.5 if now.k == 500 and np.random.rand() < 1e-9 else 1", 0.0, True),
+        ("OWN.uniform(0.5, 1) if now.k == 500 else 1", 0.0, True),
+        ("1 + 0 * compiled_draw()", 0.0, True),
+    ],
+)
+def test_a_rule_gets_several_starts_on_one_instance_if_it_draws(qterm_, factor, random, draws):
+    Path("rule.py").write_text(RULE.format(factor=factor, random=random))
+    np.random.seed(3)
+    qterm_("method=rule.py problem=set4 problem.n=5 problem.rhs=ones max_iter=3 compiled=false")
+    assert len(qterm.lab.results(per_start=True)) == (10 if draws else 1)
+    assert np.random.rand() == np.random.RandomState(3).rand()
+
+
+def test_a_first_job_has_taken_steps_before_it_is_timed(qterm_, calls, folder):
+    (folder / "mine.py").write_text(MINE.replace("yield x", "note(len(x)); yield x"))
+    for warm_up in (3, 0):
+        qterm_("method=mine.py problem=mine.py max_iter=20 workers=1 resume=false")
+        assert calls()["5"] == warm_up + 20
+
+
+def test_a_name_in_curves_that_no_job_records_is_named(qterm_):
+    ran = qterm_("method=spg problem=function problem.n=2 curves=[f,momentum]")
+    assert "No job records momentum," in ran.err

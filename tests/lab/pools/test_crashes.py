@@ -117,3 +117,27 @@ def test_a_crash_shows_at_once_with_its_last_words_and_leaves_no_child(folder, c
     child = int(capfd.readouterr().err.split("child ")[1].split()[0])
     with suppress(psutil.NoSuchProcess):
         assert psutil.Process(child).status() == psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.slow
+def test_the_watchdog_counts_only_single_calls_of_a_users_code(qterm_, folder):
+    """The tests of the iterates, which are off the clock, together take longer than a call may."""
+    (folder / "blocks.py").write_text("""
+import time, numpy as np, qterm
+from qterm.lab.jobs import execution
+execution.LATER_CALL = 2
+
+class Blocks(qterm.Method):
+    def iterates(self, oracle, x):
+        g = oracle.gradient(x)
+        while True:
+            x = x - 1e-3 * g
+            yield x
+
+class Slow(qterm.Problem):
+    def instance(self, rng):
+        fun = lambda x: time.sleep(0.05) or (x @ x, 2 * x)
+        return qterm.Smooth(fun, np.ones(3))
+""")
+    qterm_("method=blocks.py problem=blocks.py tol=0 max_iter=90 max_seconds=0.5")
+    assert qterm.lab.results()["iterations"].item() == 90

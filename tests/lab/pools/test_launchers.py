@@ -3,6 +3,8 @@
 import os
 import signal
 import sys
+from contextlib import suppress
+from functools import partial
 
 import psutil
 import pytest
@@ -116,3 +118,15 @@ def test_ctrl_c_during_the_imports_prints_no_traceback(folder):
     with started("method=bb1", folder, env={"PYTHONPATH": str(folder)}) as command:
         assert command.communicate()[0] == ""
     assert command.returncode == 130
+
+
+def test_a_job_that_meets_its_tasks_time_limit_goes_to_the_next_launch(folder):
+    close_gate(folder)
+    with started(f"{GATED} {SUBMITIT} hydra.launcher.timeout_min=5", folder) as command:
+        for worker in map(psutil.Process, held(folder, 2)):
+            for process in (worker.parent(), worker):
+                with suppress(psutil.NoSuchProcess):
+                    process.send_signal(signal.SIGUSR2)  # as SLURM warns all processes of a job
+            wait_for(partial(is_gone, worker.pid))
+        open_gate(folder)
+        assert "8 jobs: 8 run." in command.communicate(timeout=120)[0]
