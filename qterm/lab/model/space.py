@@ -86,7 +86,8 @@ def _dimension(name: str, given: object, kind: type) -> Dimension:
     if (values := given.get("values")) is not None:
         if not (isinstance(values, list) and values):
             raise InputError(f"{name}.values must be a list that is not empty. {forms}")
-        return Dimension(values=list(dict.fromkeys(_typed(name, v, kind) for v in values)))
+        typed = (v if str(v).endswith("/L") else _typed(name, v, kind) for v in values)
+        return Dimension(values=list(dict.fromkeys(typed)))
     if not {"low", "high"} <= set(given) or kind not in (int, float):
         raise InputError(f"{name} is neither a range of numbers nor a list. {forms}")
     kind = int if given.get("whole") else kind

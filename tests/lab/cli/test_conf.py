@@ -123,6 +123,7 @@ def test_an_experiments_keys_go_to_the_methods_that_have_them(folder, caplog):
         ("experiment/e", "# @package _global_\ntoll: 1", "toll, which a config file sets. Did"),
         ("experiment/e", "# @package _global_\nstarts: many", "starts=many has the wrong type"),
         ("experiment/e", "# @package _global_\ntracking: {run_name: a}", "no key tracking.run_"),
+        ("experiment/e", "starts: [1", r"e\.yaml.*line 1"),
         ("method/m", "_target_: qterm.methods.Alg1", "has _target_, but needs a built-in name"),
         ("method/m", "name: alg11", "Did you mean alg1"),
         ("problem/p", "n: 3", "needs a built-in kind"),
@@ -169,6 +170,12 @@ def test_a_config_that_is_not_read_gets_a_warning(folder, caplog):
     assert "has no config.yaml" in caplog.messages[1]
     shutil.copy("got/config.yaml", ".")
     assert [config.method.name for config in typed("-cn config")] == ["cg"]
+
+
+def test_a_config_that_builds_on_itself_is_refused(folder):
+    write("conf/config.yaml", "defaults: [config, _self_]")
+    with pytest.raises(InputError, match="names itself"):
+        typed("--config-dir conf --config-name config")
 
 
 def test_every_help_text_is_a_string_as_python_3_14_demands(qterm_, monkeypatch):

@@ -136,6 +136,7 @@ def test_a_changed_parameter_is_shown_everywhere_and_changes_no_identity(qterm_,
     ("line", "spaces"),
     [
         ("method.tau=tag(log,interval(0.1,0.9))", [{"tau": Dimension(0.1, 0.9, log=True)}]),
+        ("method=gd method.step=choice(1/L,2)", [{"step": Dimension(values=["1/L", 2.0])}]),
         ("method.r=interval(2,9)", [{"r": Dimension(2, 9)}]),
         ("method.gamma=int(interval(2,4))", [{"gamma": Dimension(2, 4)}]),
         (
@@ -157,7 +158,7 @@ def test_a_changed_parameter_is_shown_everywhere_and_changes_no_identity(qterm_,
     ],
 )
 def test_a_study_takes_hydras_ranges_as_its_space(line, spaces):
-    kinds = {"tau": float, "r": int, "psi": str, "gamma": float}
+    kinds = {"tau": float, "r": int, "psi": str, "gamma": float, "step": float}
     found = [read_space(c.method.search, kinds) for c in command_of(f"tune=tpe {line}").configs]
     assert repr(found) == repr(spaces)  # which tells whole numbers from others
 

@@ -19,6 +19,7 @@ from hydra.errors import HydraException
 from hydra.types import HydraContext, RunMode
 from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from qterm.errors import InputError
 from qterm.lab.cli.console import say
@@ -88,7 +89,7 @@ def composer_for(flags: argparse.Namespace, fixed: Sequence[str] = ()) -> Iterat
     try:
         with folders.current(None):
             yield Composer({key: at for key, at in given.items() if at}, flags.config_name, fixed)
-    except (HydraException, OmegaConfBaseException) as error:
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
         message = "\n".join(str(e) for e in (error, error.__cause__) if e and str(e))
         message = re.sub(r"\n +(full_key:|\w+_type=).*|\nConfig search path(?s:.*)", "", message)
         raise InputError(SWEEPERS if "'hydra/sweeper/" in message else message.strip()) from None

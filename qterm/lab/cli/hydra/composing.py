@@ -20,7 +20,7 @@ from hydra._internal.defaults_list import _create_defaults_list
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath
-from hydra.core.default_element import GroupDefault
+from hydra.core.default_element import ConfigDefault, GroupDefault
 from hydra.core.object_type import ObjectType
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from hydra.types import RunMode
@@ -110,6 +110,8 @@ class Repository(ConfigRepository):
             root = Path(loaded.path.removeprefix("file://"))
             self.files.add(file := root / f"{config_path.removesuffix('.yaml')}.yaml")
             for entry in loaded.defaults_list or ():
+                if isinstance(entry, ConfigDefault) and entry.path == config_path == file.stem:
+                    raise InputError(f"{file} names itself in its defaults. Rename the file.")
                 if isinstance(entry, GroupDefault) and isinstance(entry.value, str):
                     group = str(entry.group).lstrip("/")
                     entry.value = self.option_for(group, entry.value, [file.parent, root])
