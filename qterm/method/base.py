@@ -29,6 +29,8 @@ class Oracle(Protocol):
 
     Attributes:
         lower, upper: The bounds on each variable, infinite where there are none. Read-only.
+        l1: The weights w if the term is `L1`, Σ wᵢ·|xᵢ|. They are 0 without a term, and None with
+            any other. Read-only.
         L: A Lipschitz constant of the gradient.
         mu: The constant of strong convexity.
         minimum: The least f + h. To read one of these three where it is not known skips the job
@@ -43,6 +45,8 @@ class Oracle(Protocol):
     def lower(self) -> Vector: ...
     @property
     def upper(self) -> Vector: ...
+    @property
+    def l1(self) -> Vector | None: ...
     @property
     def L(self) -> float: ...
     @property

@@ -41,10 +41,6 @@ class Secant(NamedTuple):
     yy: float
     gs: float
 
-    def quadratic_rise(self) -> float:
-        """Return the change in f, if f is quadratic along s: the mean of the slopes at its ends."""
-        return self.gs + self.sy / 2
-
     def shows_curvature(self) -> bool:
         """Tell whether both Barzilai–Borwein steps are positive and finite."""
         ss, sy, yy, _ = self

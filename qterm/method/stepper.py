@@ -14,6 +14,7 @@ class Interventions(NamedTuple):
     fallbacks: int = 0
     restarts: int | None = None  # None for a method that takes its steps itself
     dominate: bool = False  # they were so many that a higher limit is no advice
+    masked_steps: int = 0
 
 
 class Stepper:
@@ -26,11 +27,14 @@ class Stepper:
         unusable: Those at which the rule did not see to that itself.
         restarts: How often it forgot its past, where f did not curve upwards or no step was found.
         backtracks: Steps that the line search shortened.
+        masked_steps: Steps whose y it saw with 0 for the variables that were held.
+        reads_y: Whether it reads more of y than s·y, which no mask changes.
     """
 
     rule: object = None
     ceiling = math.inf
-    fallbacks = unusable = restarts = backtracks = 0
+    fallbacks = unusable = restarts = backtracks = masked_steps = 0
+    reads_y = True
 
     def begin(self, point: Point, first_step: float | None = None) -> None:
         """Start, or start again, with no knowledge of the curvature."""
@@ -70,7 +74,7 @@ class Stepper:
             "So it hardly ran as it is written. As a qterm.Method it would.": dominate,
         }
         text = " ".join(sentence for sentence, applies in sentences.items() if applies)
-        return Interventions(text, self.fallbacks, self.restarts, dominate)
+        return Interventions(text, self.fallbacks, self.restarts, dominate, self.masked_steps)
 
 
 class LineSearchMethod(Method):

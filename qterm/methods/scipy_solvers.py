@@ -63,13 +63,17 @@ def _minimize(oracle: Oracle, x: Vector, report: Report, method: str, **options:
     from scipy import optimize
 
     bounded = np.isfinite(oracle.lower).any() or np.isfinite(oracle.upper).any()
+
+    def inside(x: Vector) -> Vector:  # rounding can leave the bounds
+        return x.clip(oracle.lower, oracle.upper) if bounded else x
+
     result = optimize.minimize(
-        lambda x: oracle.value_and_gradient(oracle.prox(x, 1)),  # rounding can leave the bounds
+        lambda x: oracle.value_and_gradient(inside(x)),
         x,
         jac=True,
         bounds=optimize.Bounds(oracle.lower, oracle.upper) if bounded else None,
         method=method,
         options={"gtol": 0, "maxiter": _NO_LIMIT, **options},
-        callback=lambda x: report(oracle.prox(x, 1)),
+        callback=lambda x: report(inside(x)),
     )
     return f"SciPy gave up, with the message '{result.message.rstrip('.: ')}'."

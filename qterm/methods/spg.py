@@ -28,6 +28,7 @@ class SPGStepper(Stepper):
     """This stepper chooses SPG's stepsizes, and backtracks as its authors do."""
 
     _SHORTEST, _LONGEST = 1e-30, 1e30
+    reads_y = False
 
     def begin(self, point: Point, first_step: float | None = None) -> None:
         is_huge = point.scale() >= 1e15  # so that its own first step would not move x

@@ -53,7 +53,7 @@ class Smooth:
         minimum: f*, the least value of f + h within the bounds, if it is known.
         solution: x*, if it is known and unique.
         term: A term h to minimise f + h, such as `qterm.L1(0.1)` or an operator of PyProximal.
-            It cannot be combined with bounds.
+            Only `L1` can be combined with bounds.
         L: The Lipschitz constant of f's gradient, if it is known.
         mu: The constant of f's strong convexity, if it is known; 0 if f is merely convex.
         measures: Functions of x by name, such as a test error, which the lab stores beside its own

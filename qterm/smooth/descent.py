@@ -1,4 +1,7 @@
-"""The steps of a rule or of SPG: trials along d = P(x − αg) − x, until one is accepted."""
+"""The steps of a rule or of SPG: trials along d = P(x − αg) − x, until one is accepted.
+
+With a term the trials are prox(x − tαg, tα), as a straight line would leave a nonconvex set.
+"""
 
 import math
 from typing import NoReturn
@@ -6,13 +9,15 @@ from typing import NoReturn
 import numpy as np
 
 from qterm.errors import InputError
-from qterm.method.point import Secant
+from qterm.method.point import Point, Secant
 from qterm.method.stepper import Interventions, Stepper
 from qterm.rule.requests import requests_of
 from qterm.smooth.ledger import GRADIENT, VALUE
 from qterm.smooth.line_search import LineSearch, NoSearch, TrialPoint
 from qterm.smooth.monitor import Monitor
 from qterm.smooth.passes import passes
+from qterm.support.arrays import Vector
+from qterm.terms import CheckedTerm
 
 _LEAST_FRACTION = 1e-60  # SPG's longest step, 1e30, must be able to shrink to its shortest
 _MOST_FAILURES = 3  # of searches, with no progress in between
@@ -44,10 +49,17 @@ class Descent:
         monitor.start()
         self._resume()
         stepper.begin(monitor.point, self._first_step)
-        reference = self._reference()
+        reference, objective = self._reference(), monitor.objective
+        may_mask = stepper.reads_y and (objective.term or len(objective.box.lower))
         while True:
             if secant := self._search(stepper.stepsize(monitor.point), reference):
-                stepper.record(self._alpha, self._t, secant)
+                seen = secant
+                if may_mask:
+                    seen, is_masked = objective.secant_for_rule(
+                        secant, monitor.point, monitor.trial
+                    )
+                    stepper.masked_steps += is_masked
+                stepper.record(self._alpha, self._t, seen)
                 stepper.backtracks += self._t < 1
                 if ledger:
                     self._record_state(ledger.recording)
@@ -81,17 +93,27 @@ class Descent:
         """Fill the monitor's trial with the next iterate, and return the step to it, if any."""
         monitor, objective = self._monitor, self._monitor.objective
         box, ledger, point, trial = objective.box, monitor.ledger, monitor.point, monitor.trial
-        reference = max(min(reference, self._stepper.ceiling), point.f)
-        decrease, noise = self._line_search.decrease, monitor.noise(point.f)
-        t, monitor.non_finite = 1.0, None
-        if ledger:
+        term, total = objective.term, point.f + point.h
+        reference = max(min(reference, self._stepper.ceiling), total)
+        decrease, noise = self._line_search.decrease, monitor.noise(abs(point.f) + abs(point.h))
+        t, h, monitor.non_finite = 1.0, 0.0, None
+        if ledger and not term:
             ledger.prox_calls += len(box.lower) > 0
         while t > _LEAST_FRACTION:
             self._alpha, self._t = alpha, t
-            x = np.empty(len(point.x))
-            slope, trial.key = self._move(
-                point.x, point.g, box.lower, box.upper, alpha, t, trial.x, x
-            )
+            if term:
+                if t * alpha < 1e-200:
+                    break
+                last_key, x = trial.key, objective.move(point, t * alpha, trial)
+                if t < 1 and trial.key == last_key:  # the prox cuts off so long a step, as at 0
+                    alpha = min(alpha / 2, np.abs(x - point.x).max() / (t * point.largest))
+                    continue
+                h, slope = _term_and_slope(term, point, x, alpha, t)
+            else:
+                x = np.empty(len(point.x))
+                slope, trial.key = self._move(
+                    point.x, point.g, box.lower, box.upper, alpha, t, trial.x, x
+                )
             if slope == -math.inf:
                 alpha /= 1e10
                 continue
@@ -101,7 +123,7 @@ class Descent:
                 ledger.ask(trial.key, VALUE)
             f = trial.f = objective.value(x, trial.key)
             del x
-            rise, excess = f - point.f, f - (reference + decrease * t * slope)
+            rise, excess = f + h - total, f + h - (reference + decrease * t * slope)
             if not math.isfinite(f):
                 monitor.non_finite, rise = f, math.inf if f > 0 else math.nan
             elif excess <= noise or rise == 0:
@@ -113,12 +135,13 @@ class Descent:
                 secant = objective.differentiate(trial, point)
                 if secant is None:
                     monitor.non_finite = rise = math.nan
-                elif t < 1 and -t * slope <= noise and abs(secant.sy) < -0.01 * secant.gs:
-                    break  # so short that neither f nor its slope changed: passing means nothing
                 else:
+                    gs = -secant.ss / (t * alpha) if term else secant.gs  # with h's slope
+                    if t < 1 and -t * slope <= noise and abs(secant.sy) < -0.01 * gs:
+                        break  # so short that neither f nor its slope changed: it means nothing
                     # Where rounding hides the change in f, the two slopes still show it.
-                    rise = secant.quadratic_rise()
-                    if excess <= 0 or rise <= decrease * secant.gs:
+                    rise = gs + secant.sy / 2
+                    if excess <= 0 or rise <= decrease * gs:
                         return secant
             t = self._shorten(t, rise, slope)
         return None
@@ -138,6 +161,7 @@ class Descent:
         monitor = self._monitor
         if monitor.ledger:
             monitor.ledger.pause()
+        monitor.test_standstill()
         if monitor.has_gained(self._failed_at, monitor.noise(monitor.point.f)):
             self._failed_searches = 0
         self._failed_searches += 1
@@ -151,3 +175,19 @@ class Descent:
         self._resume()
         self._stepper.restarts += 1
         self._stepper.begin(monitor.point)
+
+
+def _term_and_slope(
+    term: CheckedTerm, point: Point, x: Vector, alpha: float, t: float
+) -> tuple[float, float]:
+    """Return h at a trial, and what stands for g·d. That is −∞ if the trial is not finite.
+
+    An exact prox makes g·s + Δh at most −s·s/(2tα). h is held to that, so that an error in the
+    prox or in h fails no step along which f itself curves little.
+    """
+    s = x - point.x
+    gs, ss = float(np.vdot(point.g, s)), float(np.vdot(s, s))
+    if not (ss < math.inf and (h := term(x)) < math.inf):
+        return math.nan, -math.inf
+    fall = min(gs + (h - point.h), -ss / (2 * t * alpha))
+    return point.h + (fall - gs), fall / t

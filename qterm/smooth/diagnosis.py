@@ -117,17 +117,14 @@ def cause_of_stall(
     if flaw:
         remedy = "Pass jac, raise" if objective.differences else "Raise"
         return f"{flaw} {remedy} the tolerance, or compute f more exactly."
-    if objective.has_outside_prox:
-        return (
-            "term.prox may be too inexact for the tolerance. Make it more exact, as by "
-            "PyProximal's xtol, or raise the tolerance."
-        )
+    if term_flaw := objective.term_flaw(point):
+        return term_flaw
     if objective.differences:
         return (
             "Finite differences are too coarse to go on, or f is not smooth. Pass jac, or raise "
             "the tolerance."
         )
-    if is_steep:
+    if is_steep and not objective.term:
         return (
             "The gradient is still large, so f may not be smooth: give a penalty such as ‖x‖₁ as a "
             "term. Otherwise check jac, scale the variables, or raise the tolerance."

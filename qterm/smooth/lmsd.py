@@ -12,7 +12,7 @@ from qterm.method.point import Point, Secant
 from qterm.method.stepper import Stepper
 from qterm.methods.lmsd import ritz_values
 from qterm.smooth.monitor import Monitor
-from qterm.support.arrays import Vector, scale_for
+from qterm.support.arrays import Indices, Vector, scale_for
 
 
 class LMSDStepper(Stepper):
@@ -23,7 +23,7 @@ class LMSDStepper(Stepper):
     """
 
     def __init__(self, m: int, monitor: Monitor) -> None:
-        self._monitor, self._box = monitor, monitor.objective.box
+        self._monitor = monitor
         self._gradients: deque[Vector] = deque(maxlen=m + 1)
         self._stepsizes: deque[float] = deque(maxlen=m)
 
@@ -41,19 +41,20 @@ class LMSDStepper(Stepper):
         self._safe_step, self._last_squared = guess, math.inf
 
     def stepsize(self, point: Point) -> float:
-        self._gradients.append(point.g.copy())
+        g, held = self._monitor.objective.gradient_for_rule(point)
+        self._gradients.append(g)
         if not self._sweep or point.free_squared > self._last_squared:
-            self.ceiling = point.f
-            self._sweep = self._ritz_steps(point) or [self._safe_step]
+            self.ceiling = point.f + point.h
+            self._sweep = self._ritz_steps(point, held) or [self._safe_step]
         self._last_squared = point.free_squared
         return self._sweep.pop()
 
-    def _ritz_steps(self, point: Point) -> list[float]:
+    def _ritz_steps(self, point: Point, held: Indices) -> list[float]:
         if not self._stepsizes:
             return []
         gradients = np.array(self._gradients)
         gradients *= scale_for(point.largest)
-        gradients[:, self._box.held(point.x, point.g)] = 0.0
+        gradients[:, held] = 0.0
         ritz = np.zeros(len(self._stepsizes))
         with np.errstate(all="ignore"):
             try:

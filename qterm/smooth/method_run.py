@@ -38,6 +38,7 @@ class MethodRun:
         monitor.start()
         while True:
             corrections, said = monitor.corrections, self._call_method()
+            monitor.test_standstill()
             monitor.examine_downhill(monitor.point)
             if monitor.tester.differences:
                 monitor.sharpen_differences()
@@ -168,7 +169,7 @@ class MethodRun:
         is_flat = len(values) > 1 and abs(values[-1] - values[-2]) <= monitor.noise(values[-1])
         is_small = monitor.is_nearly_stationary()
         is_hindered = monitor.flaw or monitor.non_finite is not None or tester.differences
-        if is_flat or is_small or is_hindered or (said and tester.has_outside_prox):
+        if is_flat or is_small or is_hindered or (said and tester.term):
             end = monitor.no_progress(what)
             end.is_spent = is_small or (is_flat and end.is_spent)
             return end

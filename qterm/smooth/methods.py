@@ -5,7 +5,7 @@ from typing import TypeAlias
 from qterm.errors import InputError
 from qterm.method import Method, Unsuited
 from qterm.method.stepper import LineSearchMethod, Stepper
-from qterm.methods import LBFGS, LMSD, ABBbon, SpaRSA, method_for
+from qterm.methods import LBFGS, LMSD, ABBbon, method_for
 from qterm.rule import Rule, psi
 from qterm.rule.base import declares
 from qterm.rule.requests import requests_of
@@ -13,6 +13,7 @@ from qterm.smooth.line_search import GLL, LineSearch, NoSearch, line_search_for
 from qterm.smooth.lmsd import LMSDStepper
 from qterm.smooth.monitor import Monitor
 from qterm.smooth.rules import MOMENTUM, DelayedStepper, RuleStepper
+from qterm.terms import L1, Term
 
 Choice: TypeAlias = str | Rule | Method | type[Rule | Method] | None
 Search: TypeAlias = str | LineSearch | type[LineSearch] | None
@@ -25,9 +26,9 @@ def unsuited(method: Rule | Method, has_bounds: bool = False, has_term: bool = F
     """Say why a method cannot minimise such a function, or return None if it can."""
     if isinstance(method, Method) and method.proximal:
         return None
-    if has_term:
-        return f"{method.name} takes no term: that needs a qterm.Method with proximal = True."
     if isinstance(method, Method):
+        if has_term and not isinstance(method, LineSearchMethod):
+            return f"{method.name} takes no term: that needs a qterm.Method with proximal = True."
         if has_bounds and not method.takes_bounds:
             return f"{method.name} takes no bounds: it declares neither proximal nor takes_bounds."
         return None
@@ -49,11 +50,12 @@ def default_line_search(method: type[Rule | Method]) -> LineSearch | None:
     return DEFAULT_LINE_SEARCH if issubclass(method, Rule) else None
 
 
-def default_method(line_search: Search, first_step: object, has_term: bool) -> Rule | Method:
-    """Return the default. A line search or a first step is a rule's setting, so it gets a rule."""
-    if has_term:
-        return SpaRSA(growth=10)  # it needs no L, and is spared its paper's trial step of 1e30
-    return LBFGS() if _is_auto(line_search) and first_step is None else DEFAULT_RULE
+def default_method(
+    line_search: Search, first_step: object, term: Term | None, mask: bool = True
+) -> Rule | Method:
+    """Return the default. A rule's setting gets a rule, and so does any term but L1."""
+    is_for_rule = not _is_auto(line_search) or first_step is not None or not mask
+    return DEFAULT_RULE if is_for_rule or not (term is None or type(term) is L1) else LBFGS()
 
 
 def _is_auto(line_search: Search) -> bool:
@@ -62,7 +64,7 @@ def _is_auto(line_search: Search) -> bool:
 
 def checked(choice: Choice, line_search: Search) -> tuple[Rule | Method, LineSearch | None]:
     """Return the rule or method, and its line search if it takes one, each a copy of its own."""
-    method = method_for(default_method(line_search, None, False) if choice is None else choice)
+    method = method_for(default_method(line_search, None, None) if choice is None else choice)
     if reason := unsuited(method):
         raise Unsuited(reason)
     default = default_line_search(type(method))

@@ -122,6 +122,8 @@ class Monitor:
             self._record(start, start.f + start.h, noise=0.0)
             relative = stopping.tol * self._remaining
             self.target = max(stopping.atol, relative if relative < math.inf else 0.0)
+        if tester.term and np.isfinite(start.g).all() and not start.h + start.largest < math.inf:
+            raise RunEnded(Status.NON_FINITE, "The term's value or its prox is not finite at x0.")
         if not is_finite:
             culprit = "The gradient is not finite" if math.isfinite(start.f) else f"f is {start.f}"
             raise RunEnded(Status.NON_FINITE, f"{culprit} at x0. Start where both are finite.")
@@ -252,6 +254,13 @@ class Monitor:
         if differences or stopping.seconds < math.inf:
             self._test_at = 0
 
+    def test_standstill(self) -> None:
+        """Test the present iterate again, as a point where the steps have come to rest."""
+        if self.tester.term:
+            self.tester.apply_term(point := self.point)
+            self._norms[-1], self._remaining = self._gradient_norm(point), self.remaining(point)
+            self.test()
+
     def _is_blurred(self) -> bool:
         """Tell whether the differences show nothing but their own errors."""
         point, differences = self.point, self.tester.differences
@@ -268,9 +277,6 @@ class Monitor:
             raise _out_of_reach(what, "Raise it, or stop on the gradient.")
         if not self.stopping.is_on_gradient:
             return True
-        if tester.term is not None and np.spacing(np.abs(point.x).max()) > target:
-            what = "x is so large that x − prox(x − g, 1) rounds to less than the tolerance."
-            raise _out_of_reach(what, "Raise the tolerance, or scale the variables.")
         if not tester.differences:
             if self._doubts:
                 self._examine(point, self.last.x - point.x, 100 * target)
@@ -288,6 +294,8 @@ class Monitor:
     def _caveat(self) -> str:
         """Say why a success under an absolute tolerance may be no minimum, if it may."""
         stopping, last_g = self.stopping, self.last.g
+        if flaw := self.tester.term_flaw(self.point, self.target):
+            return flaw
         if not stopping.is_on_gradient or stopping.is_budget or self.target != stopping.atol:
             return ""
         self.trial = self._spare = self.last = self.point  # frees the room that the check needs
@@ -299,6 +307,11 @@ class Monitor:
         self._review_at = 1.2 * gradients
         if self.tester.differences and not (self.flaw or self.stopping.is_budget):
             self.examine_downhill(self.point)  # beside the differences, a look is cheap
+        if self.tester.term and not self.stopping.is_budget:  # a flawed prox never stands still
+            crawl = _CRAWL * (self.values[0] - self._least_f)
+            is_stuck = not self.has_gained(len(self.stepsizes) // 2, crawl, 0.8)
+            if is_stuck and (flaw := self.tester.term_flaw(self.point)):
+                raise RunEnded(Status.STAGNATED, "No more progress.", flaw)
         if self._has_stalled(gradients):
             if self._is_steep() or not self.sharpen_differences():
                 raise self.no_progress()
@@ -426,6 +439,8 @@ class Monitor:
         del self.point, self.trial, self._spare, self.last  # a cycle would keep their vectors
         if ledger:  # the lab trusts nothing that the run has computed
             point = objective.afresh(point.x, self.target / 10)
+            if objective.term and point.largest < math.inf:
+                objective.apply_term(point)
             is_met = math.isfinite(point.f) and self.remaining(point) <= self.target
             if end.reason is Status.CONVERGED and not (is_met or is_used_up):
                 what = "Evaluated again, x misses the tolerance."

@@ -12,10 +12,10 @@ from qterm.smooth.differences import Differences
 from qterm.smooth.ledger import Ledger
 from qterm.smooth.passes import passes
 from qterm.smooth.stopping import out_of_evaluations
-from qterm.support.arrays import Vector, norm
+from qterm.support.arrays import Indices, Vector, norm
 from qterm.support.bounds import Box
 from qterm.support.rounding import EPSILON, NOISE_MARGIN
-from qterm.terms import L1, Term, term_value
+from qterm.terms import CheckedTerm
 
 Function = Callable[..., Any]  # whatever it returns is checked
 Jacobian = Function | bool | str | None
@@ -37,6 +37,7 @@ class Objective:
         differences: What stands in for `jac`, if there is none.
         together: Whether one call gives f and its gradient.
         ledger: What charges for the run in the lab. It then keeps the limits, in place of `maxfev`.
+        mask: Whether a rule sees the gradient only in the variables that are not held.
     """
 
     def __init__(
@@ -44,11 +45,12 @@ class Objective:
         fun: Function,
         jac: Jacobian,
         box: Box,
-        term: Term | None = None,
+        term: CheckedTerm | None = None,
         hessp: Function | None = None,
         args: tuple[object, ...] = (),
         maxfev: float = math.inf,
         ledger: Ledger | None = None,
+        mask: bool = True,
     ) -> None:
         self._fun, self._hessp, self._args = fun, hessp, args
         self._jac = jac if callable(jac) else None
@@ -56,8 +58,7 @@ class Objective:
         self.box, self.term, self.ledger, self._passes = box, term, ledger, passes()
         self._last_call = math.inf if ledger else maxfev - 1  # the count at which one more is left
         self._fixed = fixed if len(box.lower) and (fixed := box.lower == box.upper).any() else None
-        self.has_hessp = hessp is not None
-        self.has_outside_prox = not (term is None or isinstance(term, L1))  # it may be inexact
+        self.has_hessp, self.mask = hessp is not None, mask
         is_exact = self._jac or self.together or self._is_complex
         self.differences = None if is_exact else Differences(self._at_for_differences, box)
         self.nfev = self.njev = self.nhev = self.overflows = 0
@@ -184,20 +185,38 @@ class Objective:
         return self._vector(self._hessp(x, p, *self._args), len(p), "What hessp returns")
 
     def prox(self, v: Vector, step: float) -> Vector:
-        if self.term is None:
-            return self.box.project(v)
-        return self._vector(self.term.prox(v, step), len(v), "What term.prox returns")
+        """Return the prox of the term or of the bounds, in a new array."""
+        if self.term:
+            return self.term.prox(v, step)
+        return self.box.project(v) if len(self.box.lower) else np.array(v, np.float64)
 
     def feasible(self, x: Vector) -> Vector:
         """Return x, or its projection if it is outside the bounds or the term's set."""
-        is_inside = self.term is not None and term_value(self.term, x.copy()) < math.inf
-        return x if is_inside else self.prox(x if self.term is None else x.copy(), 1.0)
+        x = self.box.project(x)
+        return self.term.prox(x, 1.0) if self.term and self.term(x) == math.inf else x
 
     def projected_gradient(self, x: Vector, g: Vector) -> Vector:
-        """Return x − prox(x − g, 1), which is zero at a minimum."""
-        if self.term is None:
-            return self.box.projected_gradient(x, g)
-        return x - self.prox(x - g, 1.0)
+        """Return what is zero at a minimum: x − P(x − g), or a term's gradient mapping."""
+        if self.term:
+            return self.term.gradient_mapping(x, g)[0]
+        return self.box.projected_gradient(x, g)
+
+    def gradient_for_rule(self, point: Point) -> tuple[Vector, Indices]:
+        """Return a copy of what a rule takes for the gradient, and which variables to mask."""
+        if not self.term:
+            return point.g.copy(), self.box.held(point.x, point.g) & self.mask
+        if self.ledger:
+            self.ledger.prox_calls += 1
+        mapping = self.term.gradient_mapping(point.x, point.g, math.inf)[0]
+        return mapping, (mapping == 0) & self.mask
+
+    def secant_for_rule(self, secant: Secant, origin: Point, point: Point) -> tuple[Secant, bool]:
+        """Return a step within bounds or with a term as a rule sees it, and whether y is masked."""
+        sides = (self.box.lower[:0],) * 2 if self.term else (self.box.lower, self.box.upper)
+        moved, held = self._passes.split_y(origin.x, origin.g, point.x, point.g, *sides)
+        if self.term or not self.mask:
+            secant = Secant(secant.ss, secant.sy, moved if self.mask else moved + held, secant.gs)
+        return secant, self.mask and held > 0
 
     def blur(self, point: Point) -> float:
         """Return how far off the last differences may have put the projected gradient's entries."""
@@ -232,16 +251,30 @@ class Objective:
         ss, sy, yy, gs, point.largest, point.projected_squared, point.free_squared = (
             self._passes.arrive(origin.x, origin.g, point.x, g, box.lower, box.upper, point.g)
         )
-        if self.term is not None and point.largest < math.inf:
-            point.h, point.largest, point.projected_squared = self._term_sizes(self.term, point)
+        if self.term and point.largest < math.inf:
+            self.apply_term(point, math.inf if origin is point else math.sqrt(yy))
         return Secant(ss, sy, yy, gs) if point.largest < math.inf else None
 
-    def _term_sizes(self, term: Term, point: Point) -> tuple[float, float, float]:
-        if type(term) is L1 and isinstance(term.weight, float):
-            return self._passes.l1_sizes(point.x, point.g, term.weight)
-        projected = self.projected_gradient(point.x, point.g)
-        size = norm(projected)
-        return term_value(term, point.x.copy()), float(np.abs(projected).max()), size * size
+    def apply_term(self, point: Point, change: float = 0.0) -> None:
+        """Give a point its h and the sizes of its gradient mapping, after this change in g."""
+        assert self.term
+        point.h, mapping = (
+            self.term(point.x),
+            self.term.gradient_mapping(point.x, point.g, change)[0],
+        )
+        point.largest = abs(mapping.item(np.abs(mapping).argmax()))
+        point.free_squared = point.projected_squared = float(np.vdot(mapping, mapping))
+
+    def term_flaw(self, point: Point, tolerance: float = 0.0) -> str:
+        return self.term.flaw_near(point.x, point.g, tolerance) if self.term else ""
+
+    def move(self, point: Point, alpha: float, trial: Point) -> Vector:
+        """Set the trial's x to prox(x − αg, α), and return a copy."""
+        if self.ledger:
+            self.ledger.prox_calls += 1
+        trial.x[:] = x = self.prox(point.x - alpha * point.g, alpha)
+        trial.key = self._passes.key(x)
+        return x
 
     def curvature(self, point: Point, stepsize: float, spare: Point) -> Secant | None:
         """Return a step along the gradient, with the Hessian's product as its y.
@@ -252,18 +285,21 @@ class Objective:
         if self.ledger:
             self.ledger.ask_product()
         if self._hessp:
-            held = box.held(point.x, point.g)
-            s = np.where(held, 0.0, point.g)
+            s, held = self.gradient_for_rule(point)
+            s[box.held(point.x, s) & (not self.term)] = 0.0
             y = np.where(held, 0.0, self.hessp(point.x.copy(), s.copy()))
             with np.errstate(all="ignore"):
                 ss, sy, yy = float(s @ s), float(s @ y), float(y @ y)
             return Secant(ss=ss, sy=sy, yy=yy, gs=ss)
         # Far enough for y to stand clear of rounding, and near enough for it to be local.
         alpha = min(stepsize / 3, 1e-4 * point.scale() / point.largest)
-        x = np.empty(len(point.x))
-        _, spare.key = self._passes.move(
-            point.x, point.g, box.lower, box.upper, alpha, 1.0, spare.x, x
-        )
+        if self.term:
+            x = self.move(point, alpha, spare)
+        else:
+            x = np.empty(len(point.x))
+            _, spare.key = self._passes.move(
+                point.x, point.g, box.lower, box.upper, alpha, 1.0, spare.x, x
+            )
         if not self._jac:
             spare.f = self.value(x, spare.key)
             if not math.isfinite(spare.f):
@@ -272,6 +308,8 @@ class Objective:
             return None
         secant = self.differentiate(spare, point)
         self._pending = spare.key, spare.g  # bounds may stop the step itself at this very point
+        if secant and (self.term or not self.mask):
+            return self.secant_for_rule(secant, point, spare)[0]
         return secant
 
     def _number(self, f: object) -> float:

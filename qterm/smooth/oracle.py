@@ -13,7 +13,6 @@ from qterm.smooth.passes import passes
 from qterm.support.arrays import Vector, norm
 from qterm.support.checks import as_number
 from qterm.support.jit import off_the_clock
-from qterm.terms import term_value
 
 # A line search may go back to an earlier trial, and with few variables rounding leads back to many.
 # More entries would crowd the method's own vectors out of the cache.
@@ -52,7 +51,7 @@ class CountingOracle:
     for is evaluated anew, so that it takes its time too.
 
     Attributes:
-        raised: The last exception of the user's function, which is no fault of the method's.
+        raised: The last exception of the user's function or term, and so not the method's.
     """
 
     def __init__(
@@ -84,6 +83,12 @@ class CountingOracle:
         entries = bounds if len(bounds) else np.array([missing])
         stride = bounds.itemsize if len(bounds) else 0
         return np.ndarray(self._n, buffer=entries.data.toreadonly(), strides=(stride,))
+
+    @cached_property
+    def l1(self) -> Vector | None:
+        term = self._objective.term
+        weights = term.l1 if term else np.empty(0)
+        return None if weights is None else self._side(weights, 0.0)
 
     @cached_property
     def L(self) -> float:
@@ -140,11 +145,20 @@ class CountingOracle:
         if self._ledger:
             self._ledger.check_time()
             self._ledger.prox_calls += 1
-        return self._objective.prox(v, step)
+        try:
+            return self._objective.prox(v, step)
+        except Exception as error:
+            self.raised = error if np.shape(v) == (self._n,) and self.l1 is None else None
+            raise
 
     def term(self, x: Vector) -> float:
         if (term := self._objective.term) is not None:
-            return term_value(term, self._own(x))
+            x = self._own(x)
+            try:
+                return term(x)
+            except Exception as error:
+                self.raised = error
+                raise
         box = self._objective.box
         return math.inf if len(box.lower) and (box.project(x) != x).any() else 0.0
 

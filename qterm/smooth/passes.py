@@ -61,16 +61,21 @@ def _take(x: Vector, lower: Vector, upper: Vector, out: Vector) -> tuple[np.uint
     return key, np.int64(outside).view(np.float64)
 
 
-def _l1_sizes(x: Vector, g: Vector, weight: float) -> tuple[float, float, float]:
-    """For h = weight·‖x‖₁: h(x), and the largest entry and the square of x − prox(x − g, 1)."""
-    total = squared = 0.0
-    largest = 0
+def _split_y(
+    old_x: Vector, old_g: Vector, x: Vector, g: Vector, lower: Vector, upper: Vector
+) -> tuple[float, float]:
+    """Return y·y over the variables that moved, and over those that stayed on a bound.
+
+    Without bounds, the second sum is over all that stayed, as a prox holds them.
+    """
+    moved = held = 0.0
     for i in range(len(x)):
-        projected = clip(x[i], g[i] - weight, g[i] + weight)
-        total += abs(x[i])
-        squared += projected * projected
-        largest = max(largest, size_bits(projected))
-    return weight * total, np.int64(largest).view(np.float64), squared
+        y, is_held = g[i] - old_g[i], x[i] == old_x[i]
+        if len(lower):
+            is_held &= (x[i] == lower[i]) | (x[i] == upper[i])
+        moved += 0.0 if is_held else y * y
+        held += y * y if is_held else 0.0
+    return moved, held
 
 
 def _move(
@@ -139,7 +144,7 @@ class Passes(NamedTuple):
 
     key: Callable[..., int]
     take: Callable[..., tuple[int, float]]
-    l1_sizes: Callable[..., tuple[float, float, float]]
+    split_y: Callable[..., tuple[float, float]]
     move: Callable[..., tuple[float, int]]
     arrive: Callable[..., tuple[float, float, float, float, float, float, float]]
 
@@ -162,7 +167,7 @@ def passes() -> Passes:
     return Passes(
         key=build(_key, vector),
         take=build(_take, read_only, vector, vector, vector),
-        l1_sizes=build(_l1_sizes, vector, vector, number),
+        split_y=build(_split_y, vector, vector, vector, vector, vector, vector),
         move=build(_move, vector, vector, vector, vector, number, number, vector, vector),
         arrive=build(_arrive, vector, vector, vector, read_only, vector, vector, vector),
     )

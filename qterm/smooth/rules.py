@@ -50,7 +50,7 @@ class RuleStepper(Stepper):
 
     def __init__(self, rule: Rule, monitor: Monitor) -> None:
         self.rule, self._fresh_rule, self._monitor = rule, rule, monitor
-        self._box, self._requests = monitor.objective.box, requests_of(type(rule))
+        self._requests = requests_of(type(rule))
         self._gradient_count = gradient_count(rule, self._requests)
         self._users_errstate = np.geterr()
         self._measure = self._exact_steps  # one bound method for all records
@@ -102,8 +102,8 @@ class RuleStepper(Stepper):
 
     def _show_gradient(self, point: Point) -> None:
         """Add the gradient to those that the rule reads, with 0 for each variable on hold."""
-        g, name = point.g * self._unit, self._requests.gradients
-        g[self._box.held(point.x, point.g)] = 0.0
+        g, held = self._monitor.objective.gradient_for_rule(point)
+        g, name = np.where(held, 0.0, g * self._unit), self._requests.gradients
         recent = np.array([*getattr(self.rule, name), g][-self._gradient_count :])
         recent.flags.writeable = False
         setattr(self.rule, name, recent)

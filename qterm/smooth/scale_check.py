@@ -8,10 +8,10 @@ import numpy as np
 from qterm.method.point import Point
 from qterm.smooth.objective import Objective
 from qterm.support.arrays import Indices, Vector, norm
-from qterm.terms import term_value
 
 _PROMISE = 1e-3  # the share of f's fall so far that its gradient may still promise
 _GAIN = 1e-4  # and the share that a probe may gain
+_TERM_PROMISE = 0.1  # the share of a term's value that the gradient may still promise
 _NEAR = 1e-3  # a minimum at this relative distance has been found
 _DIGITS = 1e-7  # and one at this, even by a variable with a large offset
 _STEADY = 1e-2  # an entry of the gradient that the last step changed by less is not converging
@@ -21,8 +21,8 @@ IDLE = (
     "Check jac, or try another start."
 )
 FAR = (
-    "x may be far from a minimum, as the tolerance is large beside the units of f, of x or of the "
-    "bounds. Lower it, or scale f and x to sizes near 1."
+    "x may be far from a minimum, as the tolerance is large beside the units of f, of x, of the "
+    "bounds or of the term. Lower it, or scale f and x to sizes near 1."
 )
 
 
@@ -44,13 +44,16 @@ def doubt_of_units(
     f, fall = point.f + point.h, first_f - point.f - point.h
     g = objective.projected_gradient(point.x, point.g)
     # A variable meets the tolerance by being near its bound, however steep f is there.
-    if len(objective.box.lower) and point.g @ g > 100 * tolerance:
+    if len(objective.box.lower) and not objective.term and point.g @ g > 100 * tolerance:
+        return FAR
+    # With a tolerance near the term's own slope, x has not felt the term.
+    is_clear_of_0 = point.h > _PROMISE * abs(f) and np.abs(point.x).max() > _NEAR * np.abs(x0).max()
+    if is_clear_of_0 and np.abs(g) @ np.abs(point.x) > _TERM_PROMISE * point.h:
         return FAR
     promise = max(norm(g * point.x), norm(g * x0))  # a plain sum would grow with n
     if promise > _PROMISE * fall > 0 and _has_moved(point.x, x0, g, promise):
         return FAR
-    with np.errstate(all="ignore"):
-        g = g * (np.abs(1 - last_g / point.g) < _STEADY)
+    g = g * (np.abs(point.g - last_g) < _STEADY * np.abs(g if objective.term else point.g))
     unit = min(fall, 10 * max(abs(f), 1e6 * tolerance))  # a far start makes any fall large
     if g.any() and _falls_along(objective, point, g, _GAIN * (unit if fall > 0 else abs(f))):
         return FAR
@@ -102,7 +105,7 @@ def _fall(objective: Objective, point: Point, move: Vector) -> float:
     if not objective.has_evaluations_left():
         return math.nan
     x = objective.feasible(point.x + move)
-    h = 0.0 if objective.term is None else term_value(objective.term, x.copy())
+    h = objective.term(x) if objective.term else 0.0
     with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
         return point.f + point.h - objective.at(x.copy()) - h
     return math.nan

@@ -80,7 +80,7 @@ class ScipyMethod:
         options.setdefault("line_search", self.line_search)
         if "maxcor" in options:
             default = default_method(
-                options["line_search"], options.get("first_step"), "term" in options
+                options["line_search"], options.get("first_step"), options.get("term")
             )
             if isinstance(chosen := method_for(method or default), LBFGS):
                 chosen.memory, method = options.pop("maxcor"), chosen

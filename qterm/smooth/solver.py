@@ -31,7 +31,7 @@ from qterm.support.bounds import Bounds, Box
 from qterm.support.checks import as_vector, tolerance
 from qterm.support.limits import DEFAULT_MAXITER
 from qterm.support.text import in_ascii
-from qterm.terms import Term, check_constants, check_term
+from qterm.terms import CheckedTerm, Term, check_constants, check_term
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -73,6 +73,7 @@ def minimize(
     L: float | None = None,
     mu: float | None = None,
     minimum: float | None = None,
+    mask: bool = True,
 ) -> "OptimizeResult":
     """Minimise a smooth function f, within bounds or with a term h added, by a rule or a method.
 
@@ -90,8 +91,8 @@ def minimize(
         bounds: A `scipy.optimize.Bounds`, or a (lower, upper) pair for each variable, with None
             for no bound.
         method: A name in `qterm.methods.ALL`, a `Rule` or a `Method`, or the class of one. The
-            default is "lbfgs". With a `term` it is "sparsa", and with `line_search` or `first_step`
-            the rule `ABBbon(m=2)`.
+            default is "lbfgs". With a term other than `L1`, or with `line_search`, `first_step` or
+            `mask`, it is the rule `ABBbon(m=2)`.
         line_search: For a rule or SPG: "gll", "zhang_hager", "none" (or None), or a `LineSearch`.
             "auto" is GLL with a memory of 30, or of 100 for SPG.
         gtol: Success is that no entry of the projected gradient exceeds it.
@@ -102,10 +103,13 @@ def minimize(
             by raising StopIteration.
         first_step: For a rule or SPG, what stands for the exact stepsizes at x0. By default it is
             1 over the projected gradient's largest entry.
-        term: h, such as `qterm.L1(0.1)` or an operator of PyProximal, for a proximal method. The
-            result's f is then f + h, and the projected gradient is x − prox(x − g, 1).
+        term: h, such as `qterm.L1(0.1)` or an operator of PyProximal. The result's f is then
+            f + h, and `gtol` applies to (x − prox(x − t·g, t))/t for a short step t. Only `L1` may
+            be combined with bounds.
         L, mu, minimum: For a method that reads them: the gradient's Lipschitz constant, the
             constant of strong convexity, and the least f + h.
+        mask: Whether a rule sees the change in the gradient as 0 where a bound or the prox held a
+            variable still. False gives the textbook formula.
 
     Returns:
         SciPy's `OptimizeResult`, with `reason` (a `Status`) and the histories as well. Without
@@ -125,8 +129,9 @@ def minimize(
     tolerance("gtol", gtol)
     check_constants(L, mu, minimum)
     constants, is_default = _Stated(L, mu, minimum), method is None
-    has_term = term is not None
-    method = default_method(line_search, first_step, has_term) if is_default else method_for(method)
+    method = method_for(
+        default_method(line_search, first_step, term, mask) if is_default else method
+    )
     if maxiter is None:
         maxiter = (
             method.default_maxiter if isinstance(method, LineSearchMethod) else DEFAULT_MAXITER
@@ -149,6 +154,7 @@ def minimize(
         method=method,
         line_search=line_search,
         first_step=first_step,
+        mask=mask,
         observer=None if callback is None else _observer(callback),
     )
     if hessp is not None and isinstance(method, Method) and run.iterations and not run.nhev:
@@ -195,6 +201,7 @@ def descend(
     method: Choice = None,
     line_search: Search = "auto",
     first_step: float | str | None = None,
+    mask: bool = True,
     observer: Observer | None = None,
     rng: np.random.Generator | None = None,
     charged: bool = False,
@@ -206,6 +213,8 @@ def descend(
     method, search = checked(method, line_search)
     if first_step is not None and search is None:
         raise InputError(f"first_step is for rules and SPG. {method.name} takes its own steps.")
+    if not (mask or isinstance(method, Rule)):
+        raise InputError(f"mask is for rules, and {method.name} is a qterm.Method.")
     first_step = check_first_step(first_step)
     method, first_step = with_steps_over_L(method, first_step, constants)
     if not callable(fun):
@@ -226,7 +235,10 @@ def descend(
     if reason := unsuited(method, has_bounds=len(box.lower) > 0, has_term=term is not None):
         raise Unsuited(reason)
     ledger = Ledger(stopping) if charged else None
-    objective = Objective(fun, jac, box, term, hessp, args, stopping.maxfev, ledger)
+    h = None if term is None else CheckedTerm(term, box, len(start))
+    if h and h.l1 is None:
+        h.check_near(start)
+    objective = Objective(fun, jac, box, h, hessp, args, stopping.maxfev, ledger, bool(mask))
     monitor = Monitor(objective, stopping, start, observer, has_line_search=search is not None)
     steps: Descent | MethodRun
     if search:

@@ -165,7 +165,7 @@ def test_a_method_that_goes_wrong_is_named_and_its_best_point_kept(then, keyword
         (written(lambda oracle, x: x), {}, "must yield"),
         (qterm.Method, {}, "needs a method iterates"),
         ("lbfgsb", {"term": qterm.L1()}, "lbfgsb takes no term"),
-        ("alg1", {"term": qterm.L1()}, "alg1 takes no term"),
+        ("lbfgs", {"mask": False}, "mask is for rules"),
     ],
 )
 def test_what_does_not_suit_is_refused(method, keywords, words):

@@ -3,6 +3,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pyproximal
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -95,7 +96,9 @@ def test_scipys_forms_of_jac(jac):
         ({"line_search": "gll"}, qterm.methods.ABBbon(m=2)),
         ({"line_search": None}, qterm.methods.ABBbon(m=2)),
         ({"first_step": 0.01}, qterm.methods.ABBbon(m=2)),
-        ({"term": qterm.L1(0.1)}, qterm.methods.SpaRSA(growth=10)),
+        ({"mask": False}, qterm.methods.ABBbon(m=2)),
+        ({"term": qterm.L1(0.1)}, "lbfgs"),
+        ({"term": pyproximal.L1(0.1)}, qterm.methods.ABBbon(m=2)),
     ],
 )
 def test_the_default_method(keywords, method):

@@ -26,6 +26,7 @@ def methods(argv: list[str]) -> int:
     for search in LINE_SEARCHES.values():
         say(f"  {_settings(as_keys(search(), LINE_SEARCH_KEYS), 'method.')}")
     say("  method.line_search=FILE.py is your own, and method.first_step the first stepsize.")
+    say("  method.mask=false shows a rule the whole change in g, also where x was held still.")
     say("\nUse one with: qterm method=alg1 method.tau=0.1    Your own: qterm method=FILE.py")
     return 0
 

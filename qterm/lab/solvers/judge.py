@@ -12,10 +12,11 @@ from qterm.problems.instances import Smooth
 from qterm.result import Status
 from qterm.smooth.monitor import Minimization
 from qterm.smooth.objective import Objective
+from qterm.smooth.scale_check import FAR, IDLE
 from qterm.smooth.stopping import Stopping
 from qterm.support.arrays import Vector, norm
 from qterm.support.rounding import rounding_of
-from qterm.terms import term_value
+from qterm.terms import CheckedTerm
 
 _LIMIT_KEYS = {
     Status.MAX_ITER: "max_iter",
@@ -28,7 +29,8 @@ _STATIONARY = 1e-5  # a projected gradient whose entries are so small marks a lo
 
 def start_of(problem: Smooth) -> tuple[Objective, Point]:
     """Evaluate the start, apart from any run. Return it with the objective that was used."""
-    objective = Objective(problem.fun, problem.jac, problem.box, problem.term)
+    term = None if problem.term is None else CheckedTerm(problem.term, problem.box, len(problem.x0))
+    objective = Objective(problem.fun, problem.jac, problem.box, term)
     return objective, objective.afresh(objective.feasible(problem.x0))
 
 
@@ -68,9 +70,14 @@ def outcome_of(
         values |= {measures.GRADIENT: norm(last), measures.DISTANCE: norm(run.x - start.x)}
         if run.interventions.restarts is not None:
             values[measures.RESTARTS.key] = run.interventions.restarts
+            if problem.term is not None or len(problem.box.lower):
+                values["masked_steps"] = run.interventions.masked_steps
         if (problem.term is not None or len(problem.box.lower)) and np.isfinite(last).all():
-            drop = 0.0 if problem.term is None else run.h - term_value(problem.term, run.x - last)
-            values[measures.SUBGRADIENT_ERROR] = max(0.0, drop + float((run.g - last) @ last))
+            drop, t = 0.0, 1.0
+            if term := objective.term:
+                t = term.gradient_mapping(run.x, run.g)[1]
+                drop = run.h - term(term.prox(run.x - t * run.g, t))
+            values[measures.SUBGRADIENT_ERROR] = max(0.0, drop + t * float((run.g - last) @ last))
 
     below = _below_minimum(run.f, first_f, problem.stated_minimum, objective)
     if run.reason is Status.BUDGET_USED:
@@ -79,7 +86,8 @@ def outcome_of(
         return Outcome(run.reason, values, _advice(run, problem))
     if below:
         return Outcome(Status.STAGNATED, values, below)
-    caveat = _far(run, start, last, minimum) or (run.caveat if minimum is None else "")
+    caveat = _far(run, start, last, minimum, problem.term is not None)
+    caveat = caveat or ("" if minimum is not None and run.caveat in (FAR, IDLE) else run.caveat)
     return Outcome(run.reason, values, "" if is_system else caveat)
 
 
@@ -106,7 +114,9 @@ def _below_minimum(f: float, first_f: float, minimum: float | None, objective: O
     return f"f = {f:.10g} is below the stated minimum, {minimum:.10g}. Correct the minimum."
 
 
-def _far(run: Minimization, start: Point, projected: Vector, minimum: float | None) -> str:
+def _far(
+    run: Minimization, start: Point, projected: Vector, minimum: float | None, has_term: bool
+) -> str:
     """Say so if the test that was met leaves x far from a minimum, as a relative one may."""
     f, first_f, largest = run.f, start.f + start.h, np.abs(projected).max()
     if minimum is None:
@@ -117,6 +127,8 @@ def _far(run: Minimization, start: Point, projected: Vector, minimum: float | No
         is_local = largest <= min(_STATIONARY, _NEAR * start.largest)
         # Where f is tiny from the start, a hundredth of its first excess is still far.
         near = min(_NEAR * max(1.0, abs(minimum)), max(0.01 * (first_f - minimum), 1e-12))
+        if has_term and minimum:  # a small weight makes f* small, and the gradient with it
+            is_local, near = False, min(near, _NEAR * abs(minimum) + 1e-10 * (first_f - minimum))
         is_far, known = f - minimum > near and not is_local, f", its minimum is {minimum:.3g}"
     if not is_far:
         return ""

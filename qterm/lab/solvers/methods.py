@@ -1,4 +1,4 @@
-"""The keys under `method.` that choose a line search and the first step."""
+"""The keys under `method.` that choose a line search, the first step and the mask."""
 
 from collections.abc import Collection, Mapping
 
@@ -9,7 +9,7 @@ from qterm.rule import Rule
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch, line_search_for
 from qterm.support.parameters import Value, kinds_of, values_of
 
-LINE_SEARCH, FIRST_STEP = "line_search", "first_step"
+LINE_SEARCH, FIRST_STEP, MASK = "line_search", "first_step", "mask"
 
 
 def _keys_of(*searches: type[LineSearch]) -> dict[str, type]:
@@ -26,6 +26,7 @@ def line_search_keys(
     if not issubclass(method, Rule | LineSearchMethod):
         return {}
     keys = LINE_SEARCH_KEYS | _keys_of(*users_searches)
+    keys |= {MASK: bool} if issubclass(method, Rule) else {}
     return {key: kind for key, kind in keys.items() if key not in method.defaults()}
 
 

@@ -12,7 +12,13 @@ from qterm.lab.model.config import JobConfig, Limits
 from qterm.lab.model.records import Curve
 from qterm.lab.solvers.base import Solve
 from qterm.lab.solvers.judge import outcome_of, start_of
-from qterm.lab.solvers.methods import FIRST_STEP, as_keys, chosen_line_search, line_search_keys
+from qterm.lab.solvers.methods import (
+    FIRST_STEP,
+    MASK,
+    as_keys,
+    chosen_line_search,
+    line_search_keys,
+)
 from qterm.lab.solvers.quadratic import as_function
 from qterm.method import Method, Unsuited
 from qterm.method.point import Point
@@ -47,6 +53,7 @@ class SmoothSolver:
         self.name, self.label = method.name, method.label
         self._method, self._config, self._has_drawn = method, config, False
         self._first_step = check_first_step(search.get(FIRST_STEP))
+        self._mask = bool(search.get(MASK, True))
         self._line_search = default_line_search(type(method))
         self.parameters: Mapping[str, Value] = values_of(method)
         if self._line_search:
@@ -55,7 +62,9 @@ class SmoothSolver:
             values = as_keys(self._line_search, keys)
             if values.get("line_search_shrink") == 0 and "line_search_shrink" not in search:
                 del values["line_search_shrink"]  # so that runs of 0.2 have the same parameters
-            as_given = {key: search[key] for key in ("line_search", FIRST_STEP) if key in search}
+            as_given = {
+                key: search[key] for key in ("line_search", FIRST_STEP, MASK) if key in search
+            }
             self.parameters = {**self.parameters, **values, **as_given}
 
     @property
@@ -65,8 +74,8 @@ class SmoothSolver:
     def unsuited(self, instance: Instance) -> str | None:
         if isinstance(self._method, Rule) and isinstance(instance, Quadratic):
             return (
-                "a rule has no line search on Ax = b, so it takes no method.line_search keys and "
-                "no method.first_step."
+                "a rule has no line search on Ax = b, so it takes no method.line_search keys, "
+                "no method.first_step and no method.mask."
             )
         config, problem = self._config, _as_function(instance)
         start_of(problem)  # it refuses a function that returns the wrong thing
@@ -134,6 +143,7 @@ class SmoothSolver:
             method=self._method,
             line_search=self._line_search,
             first_step=self._first_step,
+            mask=self._mask,
             observer=observe if readers else None,
             rng=rng,
             charged=True,

@@ -1,8 +1,11 @@
-"""Limited-memory BFGS with bounds.
+"""Limited-memory BFGS with bounds or a term.
 
 A variable is free unless it is on a bound that g presses it against. The direction is d = −Hg on
 the free variables, where H stands for the inverse Hessian. A line search goes along P(x + t·d),
 where P projects on the bounds, and H learns from the step that it finds.
+
+An L1 term is linear on each orthant. So the same steps minimise f + h, with the present orthant as
+their bounds. Any other term has the steps of `proximal.py`.
 """
 
 import math
@@ -13,14 +16,20 @@ from qterm.method.base import Method, Oracle
 from qterm.methods.backtracking import Steps
 from qterm.methods.lbfgs.inverse_hessian import InverseHessian
 from qterm.methods.lbfgs.line_search import WolfeSearch
+from qterm.methods.lbfgs.proximal import proximal_iterates
 from qterm.support.arrays import Vector
+from qterm.support.jit import compiled
+
+# An entry leaves 0 only if it has this share of the steepest such slope. Most others would return.
+_STEEP = 0.7
 
 
 class LBFGS(Method):
-    """Limited-memory BFGS with a diagonal scaling, for smooth functions with or without bounds.
+    """Limited-memory BFGS with a diagonal scaling, for smooth functions, bounds and terms.
 
     Args:
-        memory: How many pairs of vectors it keeps. By default that is 20,000/n, from 6 to 100.
+        memory: How many pairs of vectors it keeps. By default that is 20,000/n, from 6 to 100,
+            and at most 30 with a term other than `L1`.
 
     >>> qterm.minimize(lambda x: (x @ x, 2 * x), [3, 4], jac=True, method=LBFGS(memory=5)).success
     True
@@ -29,7 +38,7 @@ class LBFGS(Method):
     name = "lbfgs"
     label = "L-BFGS"
     source = "Nocedal 1980; Gilbert and Lemaréchal 1989"
-    takes_bounds = True
+    proximal = takes_bounds = True
     _scales_variables = True
 
     memory: int | None = None
@@ -42,22 +51,30 @@ class LBFGS(Method):
         return self.memory or min(max(20_000 // n, 6), 100)
 
     def iterates(self, oracle: Oracle, x: Vector) -> Steps:
-        lower, upper = oracle.lower, oracle.upper
-        if lower.max() == -math.inf and upper.min() == math.inf:
+        if (weights := oracle.l1) is None:
+            return (
+                yield from proximal_iterates(oracle, x, self.memory or min(self.pairs(len(x)), 30))
+            )
+        lower, upper, evaluate = oracle.lower, oracle.upper, oracle.value_and_gradient
+        if orthant := _Orthant(oracle, weights) if weights.any() else None:
+            lower, upper, evaluate = orthant.lower, orthant.upper, orthant.evaluate
+        elif lower.max() == -math.inf and upper.min() == math.inf:
             lower, upper = lower[:0], upper[:0]  # which spares the loops their tests
         H = InverseHessian(len(x), self.pairs(len(x)), lower, upper)
-        search = WolfeSearch(oracle.value_and_gradient, lower, upper)
-        f, g = oracle.value_and_gradient(x)
+        search = WolfeSearch(evaluate, lower, upper)
+        f, g = evaluate(x)
         least_f = least_g = math.inf
         k = progressed_at = failures = 0
         while failures < 3 and k < 1.5 * progressed_at + 30:
+            g = orthant.enter(x) if orthant else g
             d, largest_d, largest_g = H.direction(x, g, 3.0**-failures)  # no search is made twice
             if f < least_f - search.noise or largest_g < least_g / 2:
                 least_f, least_g = min(f, least_f), min(largest_g, least_g)
                 progressed_at, failures = k, 0
             step = search.along(d, largest_d, x, f, g)
             if step is None:
-                last_g, g = g, oracle.gradient(x)  # finite differences may have been refined
+                # Finite differences may have been refined.
+                last_g, g = g, evaluate(x)[1] if orthant else oracle.gradient(x)
                 if np.array_equal(g, last_g):
                     H.forget()
                 failures += 1
@@ -67,3 +84,41 @@ class LBFGS(Method):
             x, f, g, k = step.x, step.f, step.g, k + 1
             yield x, step.t
         return "Its steps no longer lower f or the gradient."
+
+
+class _Orthant:
+    """The part of the problem's box in which x has given signs, so that L1 is linear."""
+
+    def __init__(self, oracle: Oracle, weights: Vector) -> None:
+        self._oracle, self._weights = oracle, weights
+        self._box = np.array([oracle.lower, oracle.upper])
+        self.lower, self.upper = self._box.copy()
+        self._slopes = np.zeros(len(weights))  # of L1
+
+    def evaluate(self, x: Vector) -> tuple[float, Vector]:
+        """Return f + h, and its gradient on this orthant."""
+        f, self._g = self._oracle.value_and_gradient(x)
+        return f + self._oracle.term(x), self._g + self._slopes
+
+    def enter(self, x: Vector) -> Vector:
+        """Go over to the orthant of x, which was evaluated last, and return the gradient there."""
+        _choose_orthant(x, self._g, self._weights, self._box, self.lower, self.upper, self._slopes)
+        return self._g + self._slopes
+
+
+@compiled
+def _choose_orthant(
+    x: Vector, g: Vector, weights: Vector, box: Vector, lower: Vector, upper: Vector, slopes: Vector
+) -> None:
+    """Keep each sign of x, and let a 0 take the side on which f falls, if it falls steeply."""
+    steepest = 0.0
+    for i in range(len(x)):
+        is_positive = x[i] > 0 or (x[i] == 0 and g[i] <= 0)
+        slopes[i] = weights[i] if is_positive else -weights[i]
+        lower[i] = max(box[0, i], 0.0) if weights[i] and is_positive else box[0, i]
+        upper[i] = min(box[1, i], 0.0) if weights[i] and not is_positive else box[1, i]
+        if weights[i] and x[i] == 0 and lower[i] < upper[i]:
+            steepest = max(steepest, abs(g[i]) - weights[i])
+    for i in range(len(x)):
+        if weights[i] and x[i] == 0 and abs(g[i]) - weights[i] < _STEEP * steepest:
+            lower[i] = upper[i] = 0.0
