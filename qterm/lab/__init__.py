@@ -5,12 +5,14 @@ so each function loads what it needs when it is called.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
+    from qterm.lab.analysis.style import StyleSource
     from qterm.lab.model.records import Curve
     from qterm.lab.python.stored_command import StoredCommand
 else:
@@ -23,7 +25,7 @@ else:
         return Curve
 
 
-__all__ = ["Curve", "curves", "results", "run"]
+__all__ = ["Curve", "curves", "plot", "results", "run", "table"]
 
 
 def run(
@@ -46,7 +48,8 @@ def run(
         keys: The keys that have no dot, such as tol=1e-9 or workers=2.
 
     Returns:
-        The sweep or the study, with its `id`, a `summary` table, `results()` and `report()`.
+        The sweep or the study, with its `id` and a `summary` table. Its methods `results`, `plot`,
+        `table` and `report` do for it what the functions and the command of those names do.
 
     >>> sweep = qterm.lab.run(["alg1", "bb1"], "set3", settings={"problem.kappa": [1e3, 1e4]})
     >>> len(sweep.results())
@@ -63,16 +66,19 @@ def run(
 
 
 def results(
-    sweep: str | None = None, *, uri: str | os.PathLike[str] | None = None, per_start: bool = False
+    sweep: str | Sequence[str] | None = None,
+    *,
+    uri: str | os.PathLike[str] | None = None,
+    per_start: bool = False,
 ) -> "pandas.DataFrame":
-    """A sweep's jobs, reused ones included, one a row; with `per_start`, one row for each solve.
+    """Return a sweep's jobs, reused ones included, with a row for each job or for each solve.
 
     The columns are `run_id`, the flattened config, and the metrics. It warns of jobs that have no
-    row. Of a study, the rows are its trials or, with `per_start`, the solves on its fresh starts.
+    row. A study's rows are its trials or, with `per_start`, the solves on its fresh starts.
 
     Args:
-        sweep: The id of a sweep or a study, or the start of it. By default it is the latest sweep
-            or, if there is none, the latest study.
+        sweep: The name of a sweep or a study, or the start of its id. A list, or "A,B", gives
+            several, with a column `sweep`. By default it is the latest sweep, or else study.
         uri: A path or a tracking URI. By default it is MLFLOW_TRACKING_URI, else mlflow.db.
         per_start: Whether to give each solve its own row.
 
@@ -87,11 +93,73 @@ def results(
         return frame_of(store, sweep, per_start)
 
 
-def curves(run_id: str, *, uri: str | os.PathLike[str] | None = None) -> "list[Curve]":
-    """Every gradient norm and stepsize of a run, as one Curve for each start.
+def plot(
+    sweep: str | Sequence[str] | None = None,
+    *,
+    uri: str | os.PathLike[str] | None = None,
+    style: "StyleSource" = None,
+    output: str | os.PathLike[str] | None = None,
+    **keys: object,
+) -> "Figure":
+    """Draw a measure of a sweep against a setting or a cost, as `qterm plot` does.
 
     Args:
-        run_id: A job's, from the column `run_id` of `results`.
+        sweep: One sweep or several, as for `results`.
+        uri: The store, as for `results`.
+        style: A style file, or a dict of its keys.
+        output: A .pdf, .png or .svg file to write. The numbers go beside it, in a .csv file.
+        keys: The keys of `qterm plot`, such as `x`, `y`, `lines`, `panels` and `where`.
+
+    Returns:
+        A Matplotlib figure, which you may add to and save.
+
+    >>> sweep = qterm.lab.run(["alg1", "bb1"], "set3", settings={"problem.kappa": [1e2, 1e3]})
+    >>> figure = qterm.lab.plot(sweep.id, x="problem.kappa", y="iterations")
+    >>> len(figure.axes[0].lines)
+    2
+    """
+    from qterm.lab.report.chosen import plot_of
+    from qterm.lab.store import open_store
+
+    with open_store(uri) as store:
+        return plot_of(store, sweep, keys, style, output).figure
+
+
+def table(
+    sweep: str | Sequence[str] | None = None,
+    *,
+    uri: str | os.PathLike[str] | None = None,
+    style: "StyleSource" = None,
+    output: str | os.PathLike[str] | None = None,
+    **keys: object,
+) -> "pandas.DataFrame":
+    """Return the numbers of the table that `qterm table` shows.
+
+    It warns of any figure that the table would mark, such as a mean that lacks unsolved starts.
+
+    Args:
+        sweep: One sweep or several, as for `results`.
+        uri: The store, as for `results`.
+        style: A style file, or a dict of its keys.
+        output: A .tex, .md or .csv file to write as well.
+        keys: The keys of `qterm table`, such as `y`, `rows`, `columns` and `where`.
+
+    >>> sweep = qterm.lab.run(["alg1", "bb1"], ["set1", "set3"], starts=3)
+    >>> qterm.lab.table(sweep.id, y="iterations").columns.tolist()
+    ['alg1', 'bb1']
+    """
+    from qterm.lab.report.chosen import table_of
+    from qterm.lab.store import open_store
+
+    with open_store(uri) as store:
+        return table_of(store, sweep, keys, style, output).frame()
+
+
+def curves(run_id: str, *, uri: str | os.PathLike[str] | None = None) -> "list[Curve]":
+    """Return every gradient norm and stepsize of a job, as one `Curve` for each start.
+
+    Args:
+        run_id: The job's id, from the column `run_id` of `results`.
         uri: The store, as for `results`.
 
     >>> [run_id] = qterm.lab.run("alg1", "set3", starts=3).results()["run_id"]

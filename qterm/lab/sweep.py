@@ -17,7 +17,6 @@ from qterm.lab.jobs.identity import source_digest
 from qterm.lab.jobs.job import Job, check_config
 from qterm.lab.jobs.outputs import check_outputs
 from qterm.lab.jobs.planning import Planner
-from qterm.lab.jobs.summary import JobSummary
 from qterm.lab.model.command import Command
 from qterm.lab.model.labels import sweep_name
 from qterm.lab.model.measures import SECONDS
@@ -41,7 +40,7 @@ class EndedSweep:
     """What running a sweep gives back. The store has the rest."""
 
     id: str
-    jobs: list[tuple[Job, JobSummary]]  # in the command's order
+    runs: list[Run]  # in the command's order
     reused: int
     missing: dict[str, str]  # matrix name → why it could not be had
     skipped: dict[str, str]  # job name → why its method does not suit its problem
@@ -51,7 +50,7 @@ class EndedSweep:
 
     @property
     def failures(self) -> int:
-        return sum(summary.failed for _, summary in self.jobs)
+        return sum(run.failure is not None for run in self.runs)
 
 
 def run_sweep(command: Command, progress: Progress = no_progress) -> EndedSweep:
@@ -129,7 +128,7 @@ class PlannedSweep:
             log.warning(f"No job records {listed(sorted(lacking))}, so curves= keeps none of it.")
         return EndedSweep(
             id=sweep_id,
-            jobs=[(job, JobSummary.of(self._runs[job.identity])) for job in self.jobs],
+            runs=[self._labelled(job) for job in self.jobs],
             reused=len(self._reused),
             missing=self._plan.missing,
             skipped=self._plan.skipped,
@@ -137,6 +136,10 @@ class PlannedSweep:
             unlogged=bool(self._writer.unlogged),
             page=page,
         )
+
+    def _labelled(self, job: Job) -> Run:
+        """Return the job's run with this command's config, which knows what the command changed."""
+        return dataclasses.replace(self._runs[job.identity], config=job.config)
 
     def _todo(self) -> list[Job]:
         return [job for job in self.jobs if job.identity not in self._reused]
@@ -270,8 +273,8 @@ class PlannedSweep:
         """Save the sweep's views. What the command knows spares a download for each job."""
         children = self._store.find(layout.PARENT, sweep_id, self._experiment)
         rows = self._reused | {r.tags[layout.JOB]: r for r in children if layout.JOB in r.tags}
-        kept = [job.identity for job in self.jobs if job.identity in rows]  # one may be refused
-        runs = [dataclasses.replace(self._runs[job], id=rows[job].id) for job in kept]
-        curves = {rows[job].id: self._curves[job] for job in kept if job in self._curves}
+        kept = [job for job in self.jobs if job.identity in rows]  # one may be refused
+        runs = [dataclasses.replace(self._labelled(j), id=rows[j.identity].id) for j in kept]
+        curves = {rows[job].id: points for job, points in self._curves.items() if job in rows}
         by_id = {row.id: row for row in rows.values()}
         return show_sweep(self._store, self._store.parent(sweep_id), runs, by_id, curves=curves)

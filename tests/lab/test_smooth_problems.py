@@ -35,7 +35,7 @@ class SPG(qterm.Rule):
     def stepsize(self, now, past):
         return self.line_search * now.sd if now.k == 0 else now.bb1
 """
-with (ROOT / "qterm/lab/report/published/spg.csv").open() as file:
+with (ROOT / "qterm/lab/report/published_tables/spg.csv").open() as file:
     PUBLISHED = {row["problem"]: row for row in csv.DictReader(file)}
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from qterm import Status
+from qterm.lab.analysis.charts import performance_ratios
 from qterm.lab.analysis.statistics import Ratio, median_ratio, paired_ratio, same_minimum
 from qterm.lab.model.records import Outcome
-from qterm.lab.report.profiles import performance_ratios
 
 
 def ratio_of(costs, baselines):

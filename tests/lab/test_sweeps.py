@@ -11,10 +11,10 @@ from lab.support import client, runs, statuses
 
 import qterm
 import qterm.lab
-from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.results import Results
 from qterm.lab.model.command import Command, Running
 from qterm.lab.model.config import JobConfig
-from qterm.lab.report.paper import published_blocks
+from qterm.lab.report.published import paper_blocks
 from qterm.lab.store import open_store
 from qterm.lab.sweep import run_sweep
 from qterm.problems.generated import Spectrum
@@ -213,7 +213,7 @@ def test_table5_takes_no_time_from_jobs_that_ran_side_by_side(qterm_, folder, mo
 
     def tables():
         with open_store() as store:
-            blocks = published_blocks(Comparison(store.sweep().runs))
+            blocks = paper_blocks(Results(store.sweep().runs))
         return {block.name for block in blocks[1:]}
 
     qterm_(f"{table4} workers=2")

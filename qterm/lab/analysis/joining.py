@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from qterm.lab.analysis.samples import ORIGIN, Case, case_of, problem_of
 from qterm.lab.analysis.wording import listed
@@ -15,13 +15,6 @@ _FILE_KEYS = ("path", "rhs", "x0")
 _NO_FILE = (None, "random")  # as 0.1.0 read them
 
 
-@dataclass(frozen=True)
-class Joined(Sweep):
-    """The jobs of several commands as one sweep, with what its reader must be told."""
-
-    warnings: list[str] = field(default_factory=list)
-
-
 @dataclass
 class _Version:
     """The runs of a problem or of a method between which, as far as is known, nothing changed."""
@@ -31,7 +24,7 @@ class _Version:
 
 
 def join(sweeps: Sequence[Sweep], source_of: SourceReader) -> Sweep:
-    """A problem or a method with several versions gets the setting `from`, to tell them apart."""
+    """Join the sweeps. A problem or a method with several versions gets the setting `from`."""
     if len(sweeps) == 1:
         return sweeps[0]
     warnings = []
@@ -62,7 +55,7 @@ def join(sweeps: Sequence[Sweep], source_of: SourceReader) -> Sweep:
         )
     present = {run.config.problem.name for run in runs.values()}
     experiments = {sweep.experiment for sweep in sweeps}
-    return Joined(
+    return Sweep(
         id=",".join(sweep.id for sweep in sweeps),
         command="; ".join(sweep.command for sweep in sweeps),
         runs=list(runs.values()),
@@ -71,7 +64,7 @@ def join(sweeps: Sequence[Sweep], source_of: SourceReader) -> Sweep:
         skipped={name: why for sweep in sweeps for name, why in sweep.skipped.items()},
         unfinished=sum(sweep.unfinished for sweep in sweeps),
         deleted=sum(sweep.deleted for sweep in sweeps),
-        warnings=list(dict.fromkeys(warnings)),
+        differences=list(dict.fromkeys(warnings)),
     )
 
 
@@ -80,7 +73,7 @@ def _changed(
     subject_of: Callable[[Run], Hashable],
     same: Callable[[list[Run], list[Run]], bool],
 ) -> list[list[_Version]]:
-    """The versions of each subject that has several. Within one command nothing changes."""
+    """Return the versions of each subject that has several. Within one command nothing changes."""
     versions: dict[Hashable, list[_Version]] = defaultdict(list)
     for sweep in sweeps:
         groups: dict[Hashable, list[Run]] = defaultdict(list)
@@ -99,7 +92,7 @@ def _method_of(run: Run) -> Hashable:
 
 
 def _share_a_run(earlier: list[Run], later: list[Run]) -> bool:
-    """A job is reused only if its problem, its method and all their files are as they were."""
+    """Tell whether a job was reused, which shows that its problem and method are as they were."""
     return not {run.id for run in earlier}.isdisjoint(run.id for run in later)
 
 
@@ -114,7 +107,7 @@ def _same_problem(earlier: list[Run], later: list[Run]) -> bool:
 
 
 def _ended_otherwise(earlier: list[Run], later: list[Run]) -> bool:
-    """Whether a solve that both made took another course, so that the method's code differs."""
+    """Tell whether a solve that both made took another course, as by other code."""
 
     def job(run: Run) -> tuple[str, str, Case, int]:
         config = run.config

@@ -1,24 +1,33 @@
-"""A sweep arranged as methods against problems."""
+"""The one table of results, which every summary, table, plot and view is made from."""
 
 import copy
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from statistics import fmean
+from typing import Self
 
 from qterm.errors import InputError
-from qterm.lab.analysis.samples import Case, Sample, Variant, samples_of, with_gaps
-from qterm.lab.analysis.statistics import geometric_mean
-from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
-from qterm.lab.analysis.wording import listed, settings_text, symbol, telling_digits, value_text
+from qterm.lab.analysis.samples import (
+    Case,
+    Sample,
+    Unsolved,
+    Variant,
+    mark_higher_minima,
+    places_of,
+    with_gaps,
+)
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle, Look
+from qterm.lab.analysis.wording import listed, settings_text, telling_digits
+from qterm.lab.model.goals import GOALS, TOLERANCE, Goal
 from qterm.lab.model.measures import (
+    EVALUATIONS,
+    EVALUATIONS_OR_PRODUCTS,
     F_GAP,
-    LEAST_F,
+    MATVECS,
     Measure,
-    gap_or_rounding,
-    mean_gap,
+    Shown,
+    cost_named,
+    measures_in,
     ranking_cost,
     rounding_of_f,
 )
@@ -28,138 +37,133 @@ from qterm.support.parameters import Value
 _UNREMARKABLE = (("stop", "gradient"), ("stop", None), ("atol", 0))
 
 
-class Comparison:
-    """The runs of a sweep as a grid: a sample for each method on each case."""
+class Results:
+    """The runs of a sweep, arranged as a sample for each method on each case.
 
-    def __init__(self, runs: list[Run], house: HouseStyle = DEFAULT_STYLE) -> None:
-        self.samples = samples_of(with_gaps(runs))
+    Attributes:
+        samples: By method and case.
+        methods, cases: In the order in which they are shown.
+        varying: The settings that tell the cases apart.
+        cost: What effort is counted in.
+        looks: What the style asks of lines, by a method or its name.
+    """
+
+    def __init__(self, runs: Sequence[Run], style: HouseStyle = DEFAULT_STYLE) -> None:
+        runs = with_gaps(runs)
+        groups: dict[tuple[Variant, Case], list[Run]] = defaultdict(list)
+        for run, place in zip(runs, places_of(runs), strict=True):
+            groups[place].append(run)
+        self.samples = {place: Sample(group) for place, group in groups.items()}
         self.methods = list(dict.fromkeys(method for method, _ in self.samples))
-        self._restyle(house)
-        self.runs = [run for sample in self.samples.values() for run in sample.runs]
-        self.cost = ranking_cost([run.starts[0].values for run in self.runs if run.starts])
+        for case in dict.fromkeys(case for _, case in self.samples if case.goal is TOLERANCE):
+            mark_higher_minima(list(self.on(case).values()))
+        self.style = style
+        self._restyle(style)
         cases = list(dict.fromkeys(case for _, case in self.samples))
         self.varying = _varying_settings(cases)
         self.cases = _in_nested_order(cases, self.varying)
+        self.cost = ranking_cost([run.starts[0].values for run in self.runs if run.starts])
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for sample in self.samples.values() for run in sample.runs]
 
     def of(self, method: Variant) -> dict[Case, Sample]:
+        """Return a method's samples."""
         found = ((case, self.samples.get((method, case))) for case in self.cases)
         return {case: sample for case, sample in found if sample}
 
     def on(self, case: Case) -> dict[Variant, Sample]:
+        """Return the samples on one case."""
         found = ((method, self.samples.get((method, case))) for method in self.methods)
         return {method: sample for method, sample in found if sample}
 
-    def among(self, methods: list[Variant]) -> "Comparison":
-        """The same cases, with these columns alone."""
+    def where(self, keep: Callable[[Variant, Case], bool]) -> Self:
+        """Return a part of the table, whose methods and cases keep their labels."""
         part = copy.copy(self)
-        part.methods = methods
-        part.samples = {key: sample for key, sample in self.samples.items() if key[0] in methods}
+        part.samples = {place: sample for place, sample in self.samples.items() if keep(*place)}
+        methods, cases = {m for m, _ in part.samples}, {case for _, case in part.samples}
+        part.methods = [method for method in self.methods if method in methods]
+        part.cases = [case for case in self.cases if case in cases]
         return part
 
-    def parts(self) -> list["Comparison"]:
-        """The cases with a tolerance, and those with a budget, which no one ranking can join."""
-        found = []
-        for is_budget in sorted({case.is_budget for case in self.cases}):
-            part = copy.copy(self)
-            part.cases = [case for case in self.cases if case.is_budget == is_budget]
-            part.samples = {k: s for k, s in self.samples.items() if k[1].is_budget == is_budget}
-            part.methods = [method for method in self.methods if part.of(method)]
-            found.append(part)
-        return found
+    def parts(self) -> list[Self]:
+        """Return the part of each goal, as no one ranking can join a tolerance and a budget."""
+        parts = (self.where(lambda _, case: case.goal is goal) for goal in GOALS)  # noqa: B023
+        return [part for part in parts if part.samples]
 
     @property
-    def is_budget(self) -> bool:
-        return bool(self.cases) and all(case.is_budget for case in self.cases)
+    def goal(self) -> Goal:
+        """The goal of its cases, or of its first part if they differ."""
+        return min((case.goal for case in self.cases), key=GOALS.index, default=TOLERANCE)
 
     @property
     def measure(self) -> Measure:
-        """What the methods are ranked by."""
-        return F_GAP if self.is_budget else self.cost
+        """What its methods are ranked by."""
+        return self.goal.measure(self.cost)
 
     @property
-    def fell_short(self) -> str:
-        """What is said of starts that did not succeed."""
-        return "ended before their budget did" if self.is_budget else "did not converge"
+    def measures(self) -> list[Measure]:
+        """Every measure that was recorded."""
+        return measures_in(start for run in self.runs for start in run.starts)
+
+    @property
+    def shown_measures(self) -> list[Measure]:
+        """The measures that are shown unasked, beside the cost and the time."""
+        return [
+            measure
+            for measure in self.measures
+            if measure.shown is Shown.ALWAYS
+            or (measure.shown is Shown.UNLESS_ZERO and self.where_nonzero(measure).samples)
+        ]
+
+    def where_nonzero(self, measure: Measure) -> Self:
+        """Return the part in which a measure, such as the restarts, is above zero."""
+        return self.where(lambda *place: self.samples[place].value(measure, Unsolved.COUNTED) > 0)
+
+    def measure_named(self, text: str, key: str) -> Measure:
+        """Return the measure or the cost that a user gave for `key`, if it was recorded."""
+        measure, known = cost_named(text), [measure.key for measure in self.measures]
+        if measure is EVALUATIONS and MATVECS.key in known and self._lacking(measure):
+            return EVALUATIONS_OR_PRODUCTS  # rules on Ax = b count only products
+        if known and (lacking := [name for name in measure.keys if name not in known]):
+            raise InputError(
+                f"{key}={text} needs {lacking[0]}, which this sweep did not record: it has "
+                f"{', '.join(known)}."
+            )
+        return measure
+
+    def counted_in(self, text: str, key: str) -> Self:
+        """Return the same table, with effort counted in the cost that a user chose."""
+        part = copy.copy(self)
+        part.cost = self.measure_named(text, key)
+        if not part.cost.is_cost:
+            costs = ", ".join(measure.key for measure in self.measures if measure.is_cost)
+            raise InputError(f"{key}={text} is no cost: give {costs} or a sum of counts.")
+        if lacking := self._lacking(part.cost):
+            raise InputError(f"{key}={text} was not recorded for every job of {lacking[0].key}.")
+        return part
 
     @property
     def uses_least_f(self) -> bool:
-        return any(
-            LEAST_F in s.values for found in self.samples.values() for s in found.starts.values()
-        )
+        return any(sample.uses_least_f for sample in self.samples.values())
 
-    def score(self, sample: Sample) -> float:
-        """The mean of `measure` over the starts that succeeded, kept positive for a logarithm."""
-        if self.is_budget:
-            return fmean(map(gap_or_rounding, sample.succeeded.values()))
-        return max(1, sample.typical(self.cost))
-
-    def over_the_best(self) -> dict[Variant, float]:
-        """Each method's ratio over the cases on which all its starts succeeded, best first.
-
-        That is by the share of those cases, then by the ratio, and in a tie by cost.
-        """
-        scores = {
-            method: {case: self.score(s) for case, s in self.of(method).items() if s.complete}
-            for method in self.methods
-        }
-        ratios = over_the_best(scores)
-
-        def place(method: Variant) -> tuple[float, ...]:
-            samples = self.of(method).values()
-            if not scores[method]:
-                return (0,)
-            spent = fmean(sample.typical(self.cost) for sample in samples if sample.complete)
-            return -len(scores[method]) / len(samples), round(math.log(ratios[method]), 13), spent
-
-        return {method: ratios[method] for method in sorted(self.methods, key=place)}
-
-    def gap_digits(self, case: Case) -> int:
-        """Enough to tell the methods' f − f* apart."""
-        found = [s.succeeded.values() for s in self.on(case).values() if s.solved]
-        rounding = max((rounding_of_f(start) for starts in found for start in starts), default=0)
-        return telling_digits(map(mean_gap, found), rounding)
-
-    @cached_property
+    @property
     def over_problems(self) -> bool:
-        """Whether intervals resample problems, as they must where a problem has only one start."""
-        lone = (all(len(s.draws) == 1 for s in self.on(case).values()) for case in self.cases)
-        return len({run.family for run in self.runs}) > 1 and any(lone)
+        """Whether intervals resample problems, as they must where a problem has one instance."""
 
-    @property
-    def resampled(self) -> str:
-        """What an interval over the whole sweep is an interval of."""
-        if not self.over_problems:
-            if all(len(sample.draws) == 1 for sample in self.samples.values()):
-                return "One start on one family of problems gives no interval."
-            return "The intervals resample the starts."
-        families = {run.family for run in self.runs}
-        near_copies = len(families) < len({case.name for case in self.cases})
-        grouped = f", in {len(families)} families of near copies" if near_copies else ""
-        return f"The intervals resample the problems{grouped}."
+        def is_lone(samples: Iterable[Sample]) -> bool:
+            return all(len(s.draws) == 1 for s in samples) or any(s.is_single for s in samples)
 
-    @property
-    def case_header(self) -> list[str]:
-        return ["Problem", *map(symbol, self.varying)]
-
-    def case_labels(self, case: Case) -> list[str]:
-        return [case.name, *(value_text(case.get(key)) for key in self.varying)]
-
-    def case_records(self, rows: Iterable[tuple[Case, dict[str, Value]]]) -> list[dict[str, Value]]:
-        """Each row after its case's settings. One with a column's name becomes `problem.NAME`."""
-        rows = list(rows)
-        taken = {column for _, row in rows for column in row}
-        columns = {f"problem.{key}" if key in taken else key: key for key in self.varying}
-        return [
-            {"problem": case.name, **{name: case.get(key) for name, key in columns.items()}, **row}
-            for case, row in rows
-        ]
+        has_lone = any(is_lone(self.on(case).values()) for case in self.cases)
+        return has_lone and len({run.family for run in self.runs}) > 1
 
     def case_title(self, case: Case) -> str:
         shown = {key: case.get(key) for key in self.varying if case.get(key) is not None}
         return f"{case.name}, {settings_text(shown)}" if shown else case.name
 
     def common_settings(self) -> dict[str, Value]:
-        """The numbers that all cases agree on, and a stopping rule that is not the usual one."""
+        """Return the numbers that all cases agree on, and a stopping test that is not the usual."""
         return {
             key: value
             for key, value in (self.cases[0].settings if self.cases else ())
@@ -167,13 +171,8 @@ class Comparison:
             if all(case.get(key) == value for case in self.cases)
         }
 
-    def cr_for(self, method: Variant) -> Variant | None:
-        """Conjugate residuals with the same preconditioner, if it ran."""
-        cr = Variant("cr", (), method.precond)
-        return cr if cr in self.methods else None
-
     def baseline(self, wanted: str | None) -> Variant:
-        """The column that `name[,parameter=value...]` chooses.
+        """Return the method that `name[,parameter=value...]` chooses.
 
         By default it is the first of those that solved the most, and Algorithm 1 if that is one.
         """
@@ -183,7 +182,20 @@ class Comparison:
         return min(self.named(wanted, "The baseline"), key=lambda m: m.precond != "none")
 
     def named(self, wanted: str, role: str = "The style's method") -> list[Variant]:
-        """All the columns that `name[,parameter=value...]` fits."""
+        """Return all the methods that `name[,parameter=value...]` fits."""
+        if found := self._fitting(wanted):
+            return found
+        choices = listed((method.key for method in self.methods), most=24).replace(", ", "  ")
+        raise InputError(f"{role} {wanted!r} is not in this report. Choose from: {choices}")
+
+    def _lacking(self, measure: Measure) -> list[Variant]:
+        return [
+            m
+            for (m, _), sample in self.samples.items()
+            if sample.starts and not sample.has(measure)
+        ]
+
+    def _fitting(self, wanted: str) -> list[Variant]:
         name, *settings = (part.strip() for part in wanted.split(","))
         found: dict[Variant, None] = {}
         for (method, _), sample in self.samples.items():
@@ -192,58 +204,60 @@ class Comparison:
             fits = name in (method.name, method.title) and all(_holds(s, values) for s in settings)
             if fits or wanted == method.label:
                 found[method] = None
-        if not found:
-            choices = listed((method.key for method in self.methods), most=24).replace(", ", "  ")
-            raise InputError(f"{role} {wanted!r} is not in this report. Choose from: {choices}")
         return list(found)
 
-    def _restyle(self, house: HouseStyle) -> None:
-        shown = {method: method for method in house.arranged(self.methods, self.named)}
-        for name, label in house.rename.items():
-            named = [method for method in self.named(name) if method in shown]
-            for method in named:  # variants keep what tells them apart
-                shown[method] = replace(shown[method], title=label)
-            if len(named) == 1:
-                shown[named[0]] = replace(shown[named[0]], renamed=label)
+    def _restyle(self, style: HouseStyle) -> None:
+        named = self._fitting if style.is_shared else self.named
+        shown = {method: method for method in style.arranged(self.methods, named)}
+        for name, label in style.rename.items():
+            fitting = [method for method in named(name) if method in shown]
+            for method in fitting:  # variants keep what tells them apart
+                shown[method] = replace(shown[method], title=label, is_renamed=len(fitting) == 1)
+        for name, formula in style.math.items():
+            shown |= {m: replace(shown[m], formula=formula) for m in named(name) if m in shown}
+        self.looks: dict[Variant | str, Look] = dict(style.looks.items())
+        self.looks |= {m: look for name, look in style.looks.items() for m in named(name)}
         self.methods = list(shown.values())
         self.samples = {
             (shown[m], c): found for (m, c), found in self.samples.items() if m in shown
         }
         labels = [method.label for method in self.methods]
-        if twice := [label for label in house.rename.values() if labels.count(label) > 1]:
+        if twice := [label for label in style.rename.values() if labels.count(label) > 1]:
             raise InputError(f"The style gives two methods the label {twice[0]!r}.")
 
 
-def over_the_best(scores: Mapping[Variant, Mapping[Case, float]]) -> dict[Variant, float]:
-    """The geometric mean of each method's scores over the least on that case. NaN with none."""
-    best = defaultdict[Case, float](lambda: math.inf)
-    for own in scores.values():
-        for case, score in own.items():
-            best[case] = min(best[case], score)
-    return {m: geometric_mean(own[case] / best[case] for case in own) for m, own in scores.items()}
+def gap_digits(samples: Iterable[Sample], unsolved: Unsolved = Unsolved.LEFT_OUT) -> int:
+    """Return how many digits tell the samples' values of f − f* apart."""
+    samples = list(samples)
+    rounding = max((rounding_of_f(s) for own in samples for s in own.succeeded.values()), default=0)
+    return telling_digits((sample.value(F_GAP, unsolved) for sample in samples), rounding)
 
 
 def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def in_order(values: list[Value]) -> list[Value]:
-    """Each once: numbers by size, and anything else as it comes."""
+def in_order(values: Iterable[Value]) -> list[Value]:
+    """Return each value once: numbers by size, and anything else as it comes."""
     unique = list(dict.fromkeys(values))
     return sorted(unique, key=lambda v: float(v or 0)) if all(map(is_number, unique)) else unique
 
 
-def _holds(setting: str, values: Mapping[str, Value]) -> bool:
-    key, _, text = setting.partition("=")
-    value = values.get(key)
+def is_written(value: Value, text: str) -> bool:
+    """Tell whether a user's text stands for a setting's value."""
     try:
         return float(text) == value or text == value
     except ValueError:
-        return text.lower() == str(value).lower()
+        return text.lower() in (str(value).lower(), "null" if value is None else str(value))
+
+
+def _holds(setting: str, values: Mapping[str, Value]) -> bool:
+    key, _, text = setting.partition("=")
+    return is_written(values.get(key), text)
 
 
 def _varying_settings(cases: list[Case]) -> list[str]:
-    """The numbers that differ between cases, and whatever else tells namesakes apart."""
+    """Return the numbers that differ between cases, and whatever else tells namesakes apart."""
     numbers: dict[str, set[Value]] = {}
     by_name: dict[tuple[str, str], set[Value]] = defaultdict(set)
     for case in cases:
@@ -255,7 +269,7 @@ def _varying_settings(cases: list[Case]) -> list[str]:
 
 
 def _in_nested_order(cases: list[Case], keys: list[str]) -> list[Case]:
-    """By problem and then by each setting, with values in the order that the command gave."""
+    """Sort by problem and then by each setting, with values in the order that the command gave."""
     labels = {case: [("", case.name), *((key, case.get(key)) for key in keys)] for case in cases}
     place: dict[tuple[str, Value], int] = {}
     for case in cases:

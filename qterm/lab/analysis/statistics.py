@@ -1,23 +1,24 @@
-"""Ratios of two methods' costs on the same instances, with confidence intervals."""
+"""Means, paired ratios and their confidence intervals."""
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from statistics import fmean, median
+from statistics import NormalDist, fmean, median
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qterm.lab.model.measures import DISTANCE, F0, GRADIENT, MATVECS, SUBGRADIENT_ERROR, F
+from qterm.lab.model.measures import DISTANCE, F0, GRADIENT, MATVECS, SUBGRADIENT_ERROR, F, mean
 from qterm.lab.model.records import Outcome
 
 Draw = TypeVar("Draw", bound=Hashable)
 
 RESAMPLES = 4000
 TAIL = 0.025
+LEAST_TIMED = 4  # times vary so much that fewer draws give an interval of many decades
 MOST_DECIMALS = 4  # an end that is still 1 at so many decimals does not exclude 1
 
 
@@ -36,18 +37,18 @@ class Ratio:
         return not self._excludes_one(MOST_DECIMALS)
 
     def texts(self) -> tuple[str, str]:
-        """The value and its interval."""
+        """Write the value and its interval."""
         form = f".{self._decimals()}f" if 1e-4 <= self.value < 1e5 else ".1e"
         interval = f"[{self.low:{form}}, {self.high:{form}}]"
         return f"{self.value:{form}}", "" if math.isnan(self.low) else interval
 
     def saving(self) -> str:
-        """What the value shown is short of 1, in per cent."""
+        """Write how far the value shown is short of 1, in per cent."""
         digits = self._decimals()
         return f"{1 - round(self.value, digits):.{digits - 2}%}"
 
     def _decimals(self) -> int:
-        """Two decimals or two digits, and more if that hides that the interval excludes 1."""
+        """Take two decimals or two digits, and more if that hides that the interval excludes 1."""
         digits = max(2, 1 - math.floor(math.log10(self.value)))
         while not (self.within_noise or self._excludes_one(digits)):
             digits += 1
@@ -58,13 +59,56 @@ class Ratio:
 
 
 def geometric_mean(values: Iterable[float]) -> float:
-    """The standard library's refuses a zero and an empty list, which a failed job gives."""
+    """Return the geometric mean, which is 0 if a value is, and NaN if there are none."""
     logs = [math.log(value) if value else -math.inf for value in values]
     return math.exp(math.fsum(logs) / len(logs)) if logs else math.nan
 
 
+def deviation(values: Sequence[float]) -> float:
+    """Return the standard deviation of a sample. `statistics.stdev` is slow, as it is exact."""
+    centre = mean(values)
+    return math.hypot(*(value - centre for value in values)) / math.sqrt(max(len(values) - 1, 1))
+
+
+def mean_interval(centre: float, problems: Sequence[Mapping[Draw, float]]) -> tuple[float, float]:
+    """Return Student's 95% interval for the mean on one problem, or the geometric mean on several.
+
+    On several, each draw's values count by how far they are from their problems' means.
+    """
+    values = list(problems[0].values())
+    if len(problems) > 1:
+        by_draw: dict[Draw, float] = defaultdict(float)
+        for own in problems:
+            usual = mean(list(own.values())) or math.inf
+            for draw, value in own.items():
+                by_draw[draw] += (value - usual) / usual / len(own) if usual < math.inf else 0
+        values = [part * len(by_draw) / len(problems) for part in by_draw.values()]
+    if len(values) < 2:
+        return math.nan, math.nan
+    half = _students(len(values) - 1) * deviation(values) / math.sqrt(len(values))
+    if len(problems) > 1:
+        return centre * math.exp(-half), centre * math.exp(half)
+    return centre - half, centre + half
+
+
+def power_law(xs: NDArray[np.float64], ys: NDArray[np.float64]) -> tuple[float, float, float]:
+    """Fit y = c·x^p to the logarithms. Return c, p and half the width of p's 95% interval."""
+    u, v = np.log(xs), np.log(ys)
+    slope, intercept = np.polyfit(u, v, 1)
+    if len(u) < 3:
+        return math.exp(intercept), slope, math.nan
+    variance = np.square(v - slope * u - intercept).sum() / (len(u) - 2) / (len(u) * u.var())
+    return math.exp(intercept), slope, _students(len(u) - 2) * math.sqrt(variance)
+
+
+def _students(freedom: int) -> float:
+    from scipy.special import stdtrit  # a sweep does not load it
+
+    return -float(stdtrit(freedom, TAIL))
+
+
 def paired_ratio(pairs: Iterable[tuple[Hashable, float, float]]) -> Ratio:
-    """The ratio of cost to baseline over triples (draw, cost, baseline).
+    """Return the geometric mean of cost over baseline, from triples (draw, cost, baseline).
 
     The bootstrap resamples whole draws. One draw gives the same x0 to every tolerance and every
     κ, so its pairs are not independent, and resampling them singly would overstate the evidence.
@@ -82,7 +126,7 @@ def paired_ratio(pairs: Iterable[tuple[Hashable, float, float]]) -> Ratio:
 
 
 def median_ratio(problems: Iterable[Mapping[Draw, tuple[float, float]]]) -> Ratio:
-    """The median of each problem's ratios (cost, baseline), then their geometric mean.
+    """Take the median of each problem's ratios (cost, baseline), then their geometric mean.
 
     It is for times, where one interrupted solve would move a mean. Draws are resampled whole.
     """
@@ -97,19 +141,17 @@ def median_ratio(problems: Iterable[Mapping[Draw, tuple[float, float]]]) -> Rati
     weights = np.ascontiguousarray(_resampling_weights(len(places)).T, dtype=np.float32)
     sums, counts = np.zeros(RESAMPLES), np.zeros(RESAMPLES)
     for found in logs:
-        draws = sorted(found, key=found.__getitem__)
-        values, ranks = (
-            np.array([found[draw] for draw in draws]),
-            weights[[places[d] for d in draws]],
-        )
-        for row in range(1, len(draws)):  # several times as fast as cumsum down the columns
+        rising = sorted(found, key=found.__getitem__)
+        values, ranks = np.array([found[d] for d in rising]), weights[[places[d] for d in rising]]
+        for row in range(1, len(rising)):  # several times as fast as cumsum down the columns
             ranks[row] += ranks[row - 1]
         half, met = ranks[-1] / 2, ranks[-1] > 0
         lower, upper = (ranks < half).sum(axis=0), (ranks[:-1] <= half).sum(axis=0)
         sums += np.where(met, (values[lower] + values[upper]) / 2, 0)
         counts += met
     centre = fmean(median(found.values()) for found in logs)
-    return _with_interval(centre, sums / counts, draws=len(places), pairs=sum(map(len, logs)))
+    draws = len(places) if len(places) >= LEAST_TIMED else 1
+    return _with_interval(centre, sums / counts, draws, pairs=sum(map(len, logs)))
 
 
 def ratio_over(
@@ -117,10 +159,12 @@ def ratio_over(
     by_family: bool,
     by_median: bool = False,
 ) -> Ratio:
-    """From each problem's family and pairs (cost, baseline). It resamples families, or draws."""
+    """Average each problem's pairs (cost, baseline), and resample their families or their draws."""
     if by_family:
         alone = ((f, ratio_over([(f, pairs)], False, by_median)) for f, pairs in problems if pairs)
         ratio = paired_ratio((family, found.value, 1.0) for family, found in alone)
+        if by_median and len({family for family, pairs in problems if pairs}) < LEAST_TIMED:
+            ratio = replace(ratio, low=math.nan, high=math.nan)
         return replace(ratio, pairs=sum(len(pairs) for _, pairs in problems))
     if by_median:
         return median_ratio(pairs for _, pairs in problems)
@@ -128,20 +172,20 @@ def ratio_over(
 
 
 def _with_interval(centre: float, resampled: NDArray[np.float64], draws: int, pairs: int) -> Ratio:
-    """From the logarithm of a ratio, and its values in the bootstrap's resamples."""
+    """Make a ratio from its logarithm, and from that of each of the bootstrap's resamples."""
     if draws == 1:
         return Ratio(math.exp(centre), math.nan, math.nan, pairs)
-    from scipy.special import ndtri, stdtrit  # a sweep does not load it
-
     ends = np.quantile(resampled, [TAIL, 1 - TAIL])
     # The plain percentile interval is too narrow for few draws: at ten it misses 10% of the time.
-    widening = math.sqrt(draws / (draws - 1)) * stdtrit(draws - 1, TAIL) / ndtri(TAIL)
+    widening = (
+        math.sqrt(draws / (draws - 1)) * _students(draws - 1) / NormalDist().inv_cdf(1 - TAIL)
+    )
     low, high = np.exp(centre + widening * (ends - centre))
     return Ratio(math.exp(centre), float(low), float(high), pairs)
 
 
 def same_minimum(a: Outcome, b: Outcome) -> bool:
-    """False if two solves of one instance both converged, and f shows that they did so apart.
+    """Return False if two solves of one instance converged, and f shows that they did so apart.
 
     On a convex function, f at one point exceeds f at another by at most its gradient's norm times
     their distance, plus ε where a term or bounds make that gradient an ε-subgradient. So a larger

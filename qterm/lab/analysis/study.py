@@ -1,4 +1,4 @@
-"""What a study consists of, as plain data."""
+"""What a study consists of, how its trials are scored, and what they gain."""
 
 import json
 from bisect import bisect_left
@@ -6,22 +6,47 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 
-from qterm.lab.analysis.scoring import (
-    AT_THE_END,
-    PENALTY,
-    any_failed,
-    converged_share,
-    draws_are_problems,
-    ended_apart,
-    ratio,
-    score,
-)
-from qterm.lab.analysis.statistics import Ratio
-from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure
+from qterm.lab.analysis.penalties import PENALTY, penalised
+from qterm.lab.analysis.ranking import Pairing, paired, solved_share
+from qterm.lab.analysis.samples import Sample, Unsolved
+from qterm.lab.analysis.statistics import Ratio, geometric_mean
+from qterm.lab.model.measures import F_GAP, F, Measure, mean
 from qterm.lab.model.records import Run
 from qterm.lab.model.space import Point, Space
 from qterm.support import shell
 from qterm.support.progress import count
+
+PENALISED = "Some starts did not converge, and count with their penalty."
+
+
+def is_ranked(objective: Measure) -> bool:
+    """Tell whether trials are compared by their ranks, as the objective may be zero or negative."""
+    return not objective.is_cost and objective is not F_GAP
+
+
+def score(runs: Iterable[Run], objective: Measure) -> float:
+    """Return the geometric mean over all starts, or the plain mean if values may be negative."""
+    values = [value for run in runs for value in penalised(run, objective)]
+    return mean(values) if is_ranked(objective) and values else geometric_mean(values)
+
+
+def any_failed(runs: Iterable[Run]) -> bool:
+    return any(run.failure for run in runs)
+
+
+def converged_share(runs: Iterable[Run]) -> float:
+    return solved_share([Sample([run]) for run in runs])
+
+
+def pairing(runs: Sequence[Run], baselines: Sequence[Run], objective: Measure) -> Pairing:
+    """Pair two lists of runs on the same problems, penalties included."""
+    return paired(
+        [(Sample([a]), Sample([b])) for a, b in zip(runs, baselines, strict=True)],
+        objective,
+        by_family=any(run.one_start for run in (*runs, *baselines)),
+        unsolved=Unsolved.PENALISED,
+        by_ranks=is_ranked(objective),
+    )
 
 
 class TrialState(StrEnum):
@@ -48,7 +73,7 @@ class Trial:
 
 
 def scored(number: int, parameters: Point, runs: Sequence[Run], objective: Measure) -> Trial:
-    """The trial whose runs these are, none of which failed or was cut."""
+    """Make the trial whose runs these are, none of which failed or was cut."""
     value, scores = score(runs, objective), [score([run], objective) for run in runs]
     return Trial(
         number, parameters, TrialState.COMPLETE, value, converged_share(runs), scores=scores
@@ -56,19 +81,19 @@ def scored(number: int, parameters: Point, runs: Sequence[Run], objective: Measu
 
 
 def ranked(trials: Iterable[Trial], objective: Measure) -> list[Trial]:
-    """The complete trials, the best first.
+    """Return the complete trials, the best first.
 
     Under a budget no penalty could outweigh the decades that the other starts gain, so a trial
     with fewer failed starts always comes first. Problems may differ in the scale of f, so where f*
     is not known the trials are ranked on each problem, and their ranks are added.
     """
     complete = [trial for trial in trials if trial.state is TrialState.COMPLETE]
-    scores = (trial.scores for trial in complete if objective is F)
+    scores = (trial.scores for trial in complete if is_ranked(objective))
     by_problem = list(map(sorted, zip(*scores, strict=True)))
 
     def place(trial: Trial) -> tuple[float, ...]:
         ranks = sum(map(bisect_left, by_problem, trial.scores))
-        succeeded = trial.converged if objective in AT_THE_END else 0
+        succeeded = 0 if objective.is_cost else trial.converged
         return -succeeded, ranks, trial.value or 0, trial.number
 
     return sorted(complete, key=place)
@@ -111,7 +136,7 @@ class Study:
 
     @property
     def unseen(self) -> str:
-        """What it is validated on."""
+        """What the study is validated on."""
         return "unseen problems" if self.held_out else "fresh starts"
 
     @property
@@ -119,7 +144,7 @@ class Study:
         """What the intervals of its validation resample."""
         runs = self.validation.best if self.validation else []
         families = len({run.family for run in runs})
-        return f"{families} families of problems" if draws_are_problems(runs) else "starts"
+        return f"{families} families of problems" if any(r.one_start for r in runs) else "starts"
 
     @property
     def best(self) -> Trial | None:
@@ -128,7 +153,7 @@ class Study:
     @property
     def meaning(self) -> str:
         """What its objective, its penalty and its ratios are."""
-        if self.objective not in AT_THE_END:
+        if self.objective.is_cost:
             return (
                 f"The geometric mean of {self.objective.noun} over all problems and starts. A "
                 f"start that does not converge counts as {PENALTY} times its limit."
@@ -139,6 +164,12 @@ class Study:
                 "The geometric mean of f − f* at the end of the budget, over all problems and "
                 f"starts. A start that diverges counts as {PENALTY} times its first f − f*, or its "
                 f"last if that is higher. {failing}"
+            )
+        if self.objective is not F:
+            return (
+                f"The mean of {self.objective.noun} at the end. {failing} Trials are ranked on "
+                "each problem and their ranks are added, and a ratio is of the ranks in each pair "
+                "of solves: 0.5 means a lower value in every pair, and 2 a higher one."
             )
         return (
             "The mean of f at the end of the budget. A start that diverges counts as its first f, "
@@ -152,10 +183,10 @@ class Study:
         return " ".join([*self.overrides, *(override(key, v) for key, v in found.items())])
 
     def gain(self) -> Ratio | None:
-        """The best's cost over the default's in the validation."""
+        """Return the best trial's objective over the default's, in the validation."""
         if self.validation is None:
             return None
-        return ratio(self.validation.best, self.validation.default, self.objective)
+        return pairing(self.validation.best, self.validation.default, self.objective).ratio
 
     def verdict(self) -> str:
         gain, best = self.gain(), self.best
@@ -167,7 +198,7 @@ class Study:
         for side, runs in sides.items():
             if any_failed(runs):
                 return f"The {side} parameters failed on {self.unseen}, so there is no ratio."
-        fault = "failed" if self.objective in AT_THE_END else "did not converge"
+        fault = "did not converge" if self.objective.is_cost else "failed"
         caveat = "".join(
             f" With the {side} parameters, {unsolved} of {sum(len(run.starts) for run in runs)} "
             f"starts {fault}, and count with their penalty."
@@ -175,7 +206,7 @@ class Study:
             if (unsolved := sum(not start.succeeded for run in runs for start in run.starts))
             and (best.number or side == "default")
         )
-        if self.objective in AT_THE_END:
+        if not self.objective.is_cost:
             if converged_share(sides["best"]) < converged_share(sides["default"]):
                 return (
                     f"The best trial fails more often on {self.unseen}: keep the default.{caveat}"
@@ -183,9 +214,9 @@ class Study:
             ours, theirs = (score(runs, self.objective) for runs in sides.values())
             if gain.value < 1 and ours > theirs:
                 caveat += " The best trial's mean is the higher, as a few solves end far worse."
-        elif apart := ended_apart(self.validation.best, self.validation.default):
+        elif apart := pairing(sides["best"], sides["default"], self.objective).apart:
             caveat += f" Left out, as they ended at different minima: {count(apart, 'pair')}."
-        if best.number and self.objective is SECONDS:
+        if best.number and self.objective.is_time:
             caveat += " The interval does not cover a change in the machine's load."
         if best.number == 0:
             return ("No trial beat the default." if self.space else "Nothing to tune.") + caveat
@@ -196,11 +227,11 @@ class Study:
         return f"The gain is real: {self._saving(gain)} on {self.unseen}." + caveat
 
     def _saving(self, gain: Ratio) -> str:
-        if self.objective is F:
-            return "f is more often lower than higher"
+        if is_ranked(self.objective):
+            return f"{self.objective.noun} is more often lower than higher"
         if self.objective is F_GAP:
             return f"f − f* is {gain.texts()[0]} times the default's"
-        less = "less time" if self.objective is SECONDS else f"fewer {self.objective.key}"
+        less = "less time" if self.objective.is_time else f"fewer {self.objective.key}"
         return f"{gain.saving()} {less}"
 
 
@@ -228,7 +259,7 @@ class TunedRank:
 
 
 def standings(studies: Sequence[Study]) -> list[TunedRank]:
-    """The studies that met the same fresh instances as the first, the best tuned one first."""
+    """Order the studies that met the same fresh instances as the first, by their tuned scores."""
     done = [(s, v) for s in studies if (v := s.validation) and not any_failed(v.best)]
     done = [(s, v) for s, v in done if _instances(v) == _instances(done[0][1])]
     objective = studies[0].objective
@@ -239,7 +270,7 @@ def standings(studies: Sequence[Study]) -> list[TunedRank]:
             study,
             None if any_failed(found.default) else score(found.default, study.objective),
             score(found.best, study.objective),
-            ratio(found.best, done[0][1].best, study.objective),
+            pairing(found.best, done[0][1].best, study.objective).ratio,
             default_penalised=any(not s.succeeded for run in found.default for s in run.starts),
             tuned_penalised=converged_share(found.best) < 1,
         )

@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass
 from statistics import median
 
-from qterm.lab.analysis.study import Study, ranked
-from qterm.lab.model.measures import F
+from qterm.lab.analysis.study import Study, is_ranked, ranked
 
 
 @dataclass(frozen=True)
@@ -22,14 +21,14 @@ class TrialScale:
 
 
 def scale_of(study: Study) -> TrialScale:
-    """In logarithms, the better half of the good trials gets a quarter of the scale or more."""
+    """Choose a scale on which the better half of the good trials takes a quarter or more."""
     complete = ranked(study.trials, study.objective)
     values = {trial.value for trial in study.trials if trial.value is not None}
     most_converged = max((trial.converged for trial in complete), default=0)
     good = {t.value for t in complete if t.value is not None and t.converged == most_converged}
     if not good:
         return TrialScale()
-    origin = min(good) if study.objective is F else None
+    origin = min(good) if is_ranked(study.objective) else None
     heights = sorted(value - (origin or 0) for value in good)
     if origin is not None:
         heights[0] = heights[1] / 3 if len(heights) > 1 else 1e-16  # 0 has no logarithm

@@ -6,15 +6,29 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from itertools import count, pairwise
 
-UNSOLVED, CAVEAT = "†", "!"  # marks in tables
+MARKS = UNSOLVED, SHARED, APART, CAVEAT = "†", "‡", "§", "!"  # beside figures
 LEAST_F_NOTE = "Where f* is not known, the least f found on that instance stands in for it."
-RESTARTS_NOTE = (
-    "qterm restarts a rule, which then forgets its earlier steps, where f shows no curvature or "
-    "the rule gives no usable step."
-)
 DASH = "–"
 SYMBOLS = {"kappa": "κ", "tau": "τ", "gamma": "γ", "psi": "ψ"}
 RAISED, _DIGITS = "⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789"
+
+
+class Formula(str):
+    """A label whose first words are set as the mathematics `tex` where a format can do that.
+
+    Anywhere else, as within a sentence, it is just its plain text.
+    """
+
+    tex: str
+    rest: str
+
+    def __new__(cls, text: str, tex: str = "", rest: str = "") -> "Formula":
+        label = super().__new__(cls, text + rest)
+        label.tex, label.rest = tex, rest
+        return label
+
+    def __add__(self, more: str) -> "Formula":
+        return Formula(str(self).removesuffix(self.rest), self.tex, self.rest + more)
 
 
 def symbol(key: str) -> str:
@@ -30,12 +44,12 @@ def lowered(exponent: str) -> str:
 
 
 def code_point(character: str) -> str:
-    """What stands for a character that a format cannot show."""
+    """Return what stands for a character that a format cannot show."""
     return f"[U+{ord(character):04X}]"
 
 
 def value_text(value: object) -> str:
-    """A setting's value. Different values never read the same."""
+    """Write a setting's value so that different values never read the same."""
     if value is None:
         return DASH
     if isinstance(value, bool):
@@ -54,7 +68,7 @@ def settings_text(settings: Mapping[str, object]) -> str:
 
 
 def significant(value: float) -> str:
-    """Three significant digits, or all the digits before the point."""
+    """Write three significant digits, or all the digits before the point."""
     if not math.isfinite(value):
         return DASH
     return f"{value:.{decimals(value)}f}"
@@ -65,7 +79,7 @@ def decimals(value: float) -> int:
 
 
 def telling_digits(values: Iterable[float], resolution: float = 0.0) -> int:
-    """The fewest, from three, at which values that differ by over `resolution` read differently."""
+    """Return the fewest digits, from three, that tell apart values over `resolution` apart."""
     ordered = sorted(filter(math.isfinite, values))
     apart = [(low, high) for low, high in pairwise(ordered) if high - low > resolution]
     return next(n for n in count(3) if all(scientific(a, n) != scientific(b, n) for a, b in apart))
@@ -87,7 +101,7 @@ def listed(names: Iterable[str], most: int = 8) -> str:
 
 
 def file_name(parts: Iterable[object], taken: set[str]) -> str:
-    """Safe in LaTeX and on every file system, and unlike those `taken`, which it joins."""
+    """Make a name that is safe in LaTeX and on every file system, and add it to those `taken`."""
     letters = unicodedata.normalize("NFKD", "-".join(map(str, parts)))
     text = "".join(c if c.isascii() else f"u{ord(c):x}" if c.isalpha() else "" for c in letters)
     stem = re.sub(r"[^\w-]+", "-", re.sub(r"(?<=\d)\.(?=\d)", "p", text))[:80].strip("-")
@@ -100,6 +114,8 @@ def file_name(parts: Iterable[object], taken: set[str]) -> str:
 
 
 def plain_value(value: object) -> str:
-    """A setting's value in ASCII, with 10⁴ as 1e4."""
+    """Write a setting's value as one would type it, with 10⁴ as 1e4."""
+    if value is None or isinstance(value, str):
+        return "null" if value is None else value
     text = re.sub(f"^10(?=[{RAISED}])", "1e", value_text(value)).replace("×10", "e")
     return unicodedata.normalize("NFKC", text).replace("−", "-")

@@ -17,6 +17,9 @@ from qterm.version import __version__
 
 SUBCOMMANDS = {
     "report": ("qterm.lab.cli.report", "main"),
+    "plot": ("qterm.lab.cli.report", "plot"),
+    "table": ("qterm.lab.cli.report", "table"),
+    "paper": ("qterm.lab.cli.paper", "main"),
     "figure1": ("qterm.lab.cli.figure1", "main"),
     "ui": ("qterm.lab.cli.ui", "main"),
     "list": ("qterm.lab.cli.notebook", "list_commands"),

@@ -66,7 +66,7 @@ def draw(n: int, iterations: int, seed: int) -> Figure:
     axes = figure.subplots()
     for rule in (MG(), DaiYang()):
         method = Variant(rule.name, swept=(), precond="none")
-        look = plotting.styles_for([method])[method]
+        look = plotting.styles_for([[method]])[method]
         axes.semilogy(errors(rule, n, iterations, seed), label=rule.label, markevery=0.1, **look)
     axes.set(
         xlabel="Iteration $k$", ylabel=r"$|\tilde\alpha_k - 1/\lambda_n|$", xlim=(0, iterations)

@@ -7,7 +7,7 @@ from qterm.lab.cli.hydra.app import read_command
 from qterm.lab.cli.summary import say_summary
 from qterm.lab.model.command import Command
 from qterm.lab.store.remote import is_server, link_on
-from qterm.lab.sweep import run_sweep
+from qterm.lab.sweep import EndedSweep, run_sweep
 from qterm.support import shell
 from qterm.support.progress import count
 from qterm.support.text import redact
@@ -27,19 +27,24 @@ def main(argv: list[str]) -> int:
 
 def _sweep(command: Command) -> int:
     sweep = run_sweep(command, progress)
-    say_summary(sweep.jobs)
-    ran = len(sweep.jobs) - sweep.reused - sweep.failures
-    tally = {"run": ran, "reused": sweep.reused, "failed": sweep.failures}
-    parts = ", ".join(f"{number:,} {what}" for what, number in tally.items() if number)
-    say(f"\n{count(len(sweep.jobs), 'job')}: {parts}.")
-    _say_left_out(sweep.missing, sweep.skipped)
+    say_summary(sweep.runs)
+    say_tally(sweep, "\n")
     _say_next_steps(command, sweep.store, sweep.unlogged, sweep.page)
     return _status(command, bool(sweep.failures), sweep.missing)
 
 
+def say_tally(sweep: EndedSweep, lead: str) -> None:
+    """Say how many jobs ran, were reused or failed, and what was left out."""
+    ran = len(sweep.runs) - sweep.reused - sweep.failures
+    tally = {"run": ran, "reused": sweep.reused, "failed": sweep.failures}
+    parts = ", ".join(f"{number:,} {what}" for what, number in tally.items() if number)
+    say(f"{lead}{count(len(sweep.runs), 'job')}: {parts}.")
+    _say_left_out(sweep.missing, sweep.skipped)
+
+
 def _tune(command: Command) -> int:
     # Optuna takes a second to load, which a sweep should not wait for.
-    from qterm.lab.analysis.scoring import any_failed
+    from qterm.lab.analysis.study import any_failed
     from qterm.lab.cli.study_summary import say_standings, say_study
     from qterm.lab.tune.command import run_studies
 

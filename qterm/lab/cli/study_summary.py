@@ -4,12 +4,19 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from qterm.lab.analysis.scoring import AT_THE_END, PENALISED, any_failed, score
 from qterm.lab.analysis.statistics import Ratio
-from qterm.lab.analysis.study import Study, TrialState, standings
+from qterm.lab.analysis.study import (
+    PENALISED,
+    Study,
+    TrialState,
+    any_failed,
+    is_ranked,
+    score,
+    standings,
+)
 from qterm.lab.analysis.wording import telling_digits
 from qterm.lab.cli.console import say, say_table
-from qterm.lab.model.measures import F, Measure
+from qterm.lab.model.measures import Measure
 from qterm.support import shell
 from qterm.support.progress import count
 
@@ -36,7 +43,7 @@ def say_study(study: Study, path: Path | None) -> None:
     ]
     headings = ["", "parameters", f"{_name(study.objective)} in tuning", f"on {study.unseen}"]
     say_table(headings, rows, left=2)
-    if study.objective is F:
+    if is_ranked(study.objective):
         say(study.meaning)
     if study.best.number and (gain := study.gain()) and gain.pairs:
         say(
@@ -66,7 +73,7 @@ def say_standings(studies: Sequence[Study]) -> None:
         ]
         for place, standing in enumerate(ranked)
     ]
-    mean = "mean" if objective is F else "geometric mean"
+    mean = "mean" if is_ranked(objective) else "geometric mean"
     say(f"\nAll methods on the same {studies[0].unseen} ({mean} of {_name(objective)}):")
     say_table(["method", "default", "tuned", "tuned over the leader", ""], rows)
     say(f"The intervals are at 95%, over {ranked[0].study.interval_kind}.")
@@ -75,16 +82,16 @@ def say_standings(studies: Sequence[Study]) -> None:
 
 
 def _name(objective: Measure) -> str:
-    return objective.noun if objective in AT_THE_END else objective.key
+    return objective.key if objective.is_cost else objective.noun
 
 
 def _figures(values: Sequence[float | None], objective: Measure) -> list[str]:
-    """Values of f get digits enough to tell them apart."""
+    """Write values of the objective. One that is no cost gets digits enough to tell them apart."""
     digits = telling_digits(value for value in values if value is not None)
 
     def text(value: float) -> str:
-        if objective in AT_THE_END:
-            return f"{value:.{digits + (objective is F)}g}"
+        if not objective.is_cost:
+            return f"{value:.{digits + is_ranked(objective)}g}"
         return f"{value:.1f}" if value >= 1 else f"{value:.3g}"
 
     return ["failed" if value is None else text(value) for value in values]

@@ -2,33 +2,23 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
-from qterm.lab.analysis.results import Comparison
-from qterm.lab.analysis.samples import Variant, variants_of
-from qterm.lab.analysis.statistics import geometric_mean
+from qterm.lab.analysis.ranking import mean_score, ranking
+from qterm.lab.analysis.results import Results
+from qterm.lab.analysis.samples import Sample
+from qterm.lab.analysis.summary import JobRow, job_rows
 from qterm.lab.analysis.wording import (
     CAVEAT,
     LEAST_F_NOTE,
-    RESTARTS_NOTE,
     UNSOLVED,
     scientific,
     telling_digits,
 )
 from qterm.lab.cli.console import say, say_table
-from qterm.lab.jobs.summary import JobSummary, Row, ranked_by_gap
-from qterm.lab.model.labels import describe, varying_keys
-from qterm.lab.model.measures import (
-    ERROR,
-    F_GAP,
-    ITERATIONS,
-    RESIDUAL,
-    RESTARTS,
-    SECONDS,
-    F,
-    Measure,
-    ranking_cost,
-)
+from qterm.lab.model.goals import BUDGET
+from qterm.lab.model.labels import describe, job_name, varying_keys
+from qterm.lab.model.measures import F_GAP, ITERATIONS, SECONDS, F, Shown
 from qterm.lab.model.records import Run
 from qterm.support.progress import count
 
@@ -38,174 +28,115 @@ _GAP = "f - f*"
 Cells = dict[str, str]  # one row, by its columns' headings
 
 
-def say_summary(jobs: Sequence[Row]) -> None:
-    cost = ranking_cost([summary.metrics for _, summary in jobs if not summary.failed])
-    by_job = len(jobs) <= _MOST_ROWS
-    keys = varying_keys([job.config for job, _ in jobs])
-    if with_tolerance := [(job, summary) for job, summary in jobs if not job.config.is_budget]:
-        if by_job:
-            _say_costs(with_tolerance, cost, keys)
+def say_summary(runs: Sequence[Run]) -> None:
+    """Print a row for each job, or for each method of a large sweep, and then what went wrong."""
+    results, rows = Results(runs), job_rows(runs)
+    keys = varying_keys([run.config for run in runs])
+    for part in results.parts():
+        if len(runs) > _MOST_ROWS:
+            _say_methods(part)
         else:
-            _say_mean_costs(with_tolerance, cost)
-    if groups := ranked_by_gap(jobs):
-        rows = [row for group, _ in groups for row in group]
-        if by_job:
-            _say_gaps(groups, cost, keys)
-        else:
-            _say_mean_gaps(rows, cost)
-        if any(summary.uses_least_f for _, summary in rows):
-            say(LEAST_F_NOTE)
-    if any(summary.seconds_shared for _, summary in jobs):
+            _say_jobs([row for row in rows if row.run.config.goal is part.goal], part, keys)
+    if results.uses_least_f:
+        say(LEAST_F_NOTE)
+    if any(run.seconds_shared for run in runs):
         say("* The starts ran in lockstep and share their time. lockstep=false times each alone.")
-    troubled = defaultdict(list)
-    for job, summary in jobs:
-        if summary.trouble:
-            troubled[str(summary.trouble.status)].append(f"{job.name}: {summary.trouble.message}")
-        if summary.caveat:
-            ending = "ended" if job.config.is_budget else "converged"
-            troubled[f"{CAVEAT} {ending} with a caveat"].append(f"{job.name}: {summary.caveat}")
-        if restarts := summary.metrics.get(RESTARTS.key):
-            troubled["restarts"].append(f"{job.name}: {restarts:.4g} a solve. {RESTARTS_NOTE}")
-    for status, messages in troubled.items():
-        say(f"{status} in {count(len(messages), 'job')}. {messages[0]}")
+    _say_remarks(rows, results, keys)
 
 
-def _say_costs(jobs: Sequence[Row], cost: Measure, keys: Sequence[str]) -> None:
-    def figures(summary: JobSummary) -> Cells:
-        metrics, spread = summary.metrics, cost.among(summary.metrics, "_std")
-        return {
-            cost.key: f"{_marks([summary])}{cost.among(metrics):.1f}",
-            "std": f"{spread:.1f}" if spread > 0 else "",
-            "ms/solve": _milliseconds([summary]),
-            "converged": f"{metrics['converged']:.0%}",
-            **_reached(metrics, ".8g"),
-        }
-
-    _say_rows([_job_cells(row, keys, cost.key, figures) for row in jobs])
-    if any(summary.trouble for _, summary in jobs):
-        say(f"{UNSOLVED} Some starts did not converge, and count with the steps that they took.")
-
-
-def _say_gaps(groups: list[tuple[list[Row], int]], cost: Measure, keys: Sequence[str]) -> None:
-    digits = {id(summary): own for rows, own in groups for _, summary in rows}
-
-    def figures(summary: JobSummary) -> Cells:
-        metrics = summary.metrics
-        return {
-            _GAP: _marks([summary]) + scientific(F_GAP.among(metrics), digits[id(summary)]),
-            **{measure.key: f"{measure.among(metrics):.1f}" for measure in (ITERATIONS, cost)},
-            "ms/solve": _milliseconds([summary]),
-            **_reached(metrics, ".12g"),
-        }
-
-    jobs = [row for rows, _ in groups for row in rows]
-    _say_rows([_job_cells(row, keys, _GAP, figures) for row in jobs])
-    say(f"Best first, by {_GAP} at the end of the budget. 0 is within the rounding of f.")
-    if any(summary.run and len(summary.run.starts) > 1 for _, summary in jobs):
-        say(f"{_GAP} and the costs are means over the starts, and the rest the worst of them.")
-    if any(summary.trouble for _, summary in jobs):
-        say(f"{UNSOLVED} Some starts ended before their budget did, and are not ranked.")
+def _say_jobs(rows: Sequence[JobRow], part: Results, keys: Sequence[str]) -> None:
+    cost, shown, lines = part.cost, part.shown_measures, []
+    for row in rows:
+        config, metrics, marks = row.run.config, row.metrics, _marks([row.sample])
+        described = " ".join(describe(config, keys))
+        cells = {"method": config.method.name, "problem": config.problem.name, "with": described}
+        if not metrics:
+            lines.append(cells | {_GAP if part.goal is BUDGET else cost.key: "failed"})
+            continue
+        time = _milliseconds(metrics[SECONDS.key], [row.sample])
+        if part.goal is BUDGET:
+            cells[_GAP] = marks + scientific(metrics[F_GAP.key], row.digits)
+            cells |= {spent.key: f"{spent.among(metrics):.1f}" for spent in (ITERATIONS, cost)}
+            cells["ms/solve"] = time
+        else:
+            cells[cost.key] = f"{marks}{cost.among(metrics):.1f}"
+            cells["std"] = f"{spread:.1f}" if (spread := row.spread(cost)) > 0 else ""
+            cells |= {"ms/solve": time, "converged": f"{metrics['converged']:.0%}"}
+        for measure in shown:
+            value = metrics.get(measure.key)
+            if value or (value is not None and measure.shown is Shown.ALWAYS):
+                form = ".12g" if measure is F and part.goal is BUDGET else measure.form
+                cells[measure.noun] = f"{value:{form}}"
+        lines.append(cells)
+    _say_rows(lines)
+    fate = "count with the steps that they took"
+    if part.goal is BUDGET:
+        fate = "are not ranked"
+        say(f"Best first, by {_GAP} at the end of the budget. 0 is within the rounding of f.")
+        if any(len(row.run.starts) > 1 for row in rows):
+            say(f"{_GAP} and the costs are means over the starts, and the rest the worst of them.")
+    if any(row.metrics and not row.sample.complete for row in rows):
+        say(f"{UNSOLVED} Some starts {part.goal.fell_short}, and {fate}.")
 
 
-def _job_cells(
-    row: Row, keys: Sequence[str], first: str, figures: Callable[[JobSummary], Cells]
-) -> Cells:
-    config, summary = row[0].config, row[1]
-    names = {"method": config.method.name, "problem": config.problem.name}
-    names |= {"with": " ".join(shown)} if (shown := describe(config, keys)) or keys else {}
-    return names | ({first: "failed"} if summary.failed else figures(summary))
-
-
-def _reached(metrics: Mapping[str, float], form_of_f: str) -> Cells:
-    forms = {"residual": (RESIDUAL, ".1e"), "error in x": (ERROR, ".1e"), F.key: (F, form_of_f)}
-    forms |= {RESTARTS.key: (RESTARTS, ".1f")} if metrics.get(RESTARTS.key) else {}
-    return {
-        name: f"{metrics[m.key]:{form}}" for name, (m, form) in forms.items() if m.key in metrics
-    }
-
-
-def _say_mean_costs(jobs: Sequence[Row], cost: Measure) -> None:
-    rows = [
-        _method_cells(method, summaries, "converged")
-        | {cost.key: _marks(summaries) + _mean_cost(summaries, cost)}
-        | {"ms/solve": _milliseconds(_whole(summaries))}
-        for method, summaries in _by_method(jobs).items()
-    ]
-    _say_rows(rows)
-    say("Geometric means over the jobs whose starts all converged. The report has every job.")
-    _say_left_out(jobs)
-
-
-def _say_mean_gaps(jobs: Sequence[Row], cost: Measure) -> None:
-    comparison = Comparison([summary.run for _, summary in jobs if summary.run])
-    by_method = _by_method(jobs)
-    ratios = comparison.over_the_best()
-    gaps = {
-        method: geometric_mean(
-            comparison.score(s) for s in comparison.of(method).values() if s.complete
-        )
-        for method in ratios
-    }
-    digits = telling_digits(gaps.values())
-    rows = [
-        _method_cells(method, by_method[method], "finished")
-        | {_GAP: _marks(by_method[method]) + scientific(gaps[method], digits)}
-        | {
-            "over the best": scientific(ratio, digits),
-            cost.key: _mean_cost(by_method[method], cost),
-        }
-        | {"ms/solve": _milliseconds(_whole(by_method[method]))}
-        for method, ratio in ratios.items()
-    ]
-    _say_rows(rows)
-    say(f"Best first, by {_GAP} at the end of the budget over the least on the same problem.")
-    say("Geometric means over the problems that a method finished. The report has every job.")
-    _say_left_out(jobs)
-
-
-def _by_method(jobs: Sequence[Row]) -> dict[Variant, list[JobSummary]]:
-    """As the report's columns, so that each swept value of a method's key has its own."""
-    runs = [Run(config=job.config) for job, _ in jobs]
-    by_method = defaultdict(list)
-    for method, (_, summary) in zip(variants_of(runs), jobs, strict=True):
-        by_method[method].append(summary)
-    return by_method
-
-
-def _method_cells(method: Variant, summaries: Sequence[JobSummary], ending: str) -> Cells:
-    restarted = sum(bool(summary.metrics.get(RESTARTS.key)) for summary in summaries)
-    cells = {"method": method.key.replace(",", " "), "jobs": str(len(summaries))}
-    cells[ending] = str(len(_whole(summaries)))
-    return cells | ({"with restarts": str(restarted)} if restarted else {})
-
-
-def _say_left_out(jobs: Sequence[Row]) -> None:
-    if any(summary.trouble or summary.failed for _, summary in jobs):
+def _say_methods(part: Results) -> None:
+    ratios, lines = ranking(part), []
+    scores = {method: mean_score(part.of(method).values(), part.measure) for method in ratios}
+    digits = telling_digits(scores.values())
+    events = {m: part.where_nonzero(m) for m in part.shown_measures if m.shown is Shown.UNLESS_ZERO}
+    for method in ratios if part.goal is BUDGET else part.methods:
+        samples = list(part.of(method).values())
+        jobs = [Sample([run]) for sample in samples for run in sample.runs]
+        whole, marks = [job for job in jobs if job.complete], _marks(jobs)
+        cells = {"method": method.key.replace(",", " "), "jobs": str(len(jobs))}
+        cells[part.goal.succeeded] = str(len(whole))
+        cells |= {f"with {m.noun}": str(n) for m in events if (n := len(events[m].of(method)))}
+        if part.goal is BUDGET:
+            cells[_GAP], marks = marks + scientific(scores[method], digits), ""
+            cells["over the best"] = scientific(ratios[method], digits)
+        cells[part.cost.key] = marks + (f"{mean_score(whole, part.cost):.1f}" if whole else "")
+        lines.append(cells | {"ms/solve": _milliseconds(mean_score(whole, SECONDS), whole)})
+    _say_rows(lines)
+    if part.goal is BUDGET:
+        say(f"Best first, by {_GAP} at the end of the budget over the least on the same problem.")
+    ended = part.goal.succeeded
+    say(f"Geometric means over the jobs whose starts all {ended}. The report has every job.")
+    if not all(sample.complete for sample in part.samples.values()):
         say(f"{UNSOLVED} Some jobs are left out of the means, so the rows cover different jobs.")
 
 
-def _whole(summaries: Sequence[JobSummary]) -> list[JobSummary]:
-    return [summary for summary in summaries if not (summary.trouble or summary.failed)]
+def _say_remarks(rows: Sequence[JobRow], results: Results, keys: Sequence[str]) -> None:
+    """Print one example of each kind of trouble, with the number of jobs that met it."""
+    noted = [measure for measure in results.shown_measures if measure.note]
+    examples: dict[str, list[tuple[Run, str]]] = defaultdict(list)
+    for row in rows:
+        run = row.run
+        if start := next((start for start in run.starts if not start.succeeded), None):
+            examples[str(start.status)].append((run, start.message))
+        if caveats := row.sample.caveats:
+            ending = "ended" if run.config.goal is BUDGET else "converged"
+            examples[f"{CAVEAT} {ending} with a caveat"].append((run, caveats[0]))
+        for measure in noted:
+            if value := row.metrics.get(measure.key):
+                examples[measure.noun].append((run, f"{value:.4g} a solve. {measure.note}"))
+    for kind, found in examples.items():
+        run, message = found[0]
+        say(f"{kind} in {count(len(found), 'job')}. {job_name(run.config, keys)}: {message}")
 
 
-def _marks(summaries: Sequence[JobSummary]) -> str:
-    caveat = CAVEAT if any(summary.caveat for summary in summaries) else ""
-    return caveat + (UNSOLVED if len(_whole(summaries)) < len(summaries) else "")
+def _marks(samples: Sequence[Sample]) -> str:
+    return "".join(sign for sign in (CAVEAT, UNSOLVED) if any(sign in s.marks for s in samples))
 
 
-def _mean_cost(summaries: Sequence[JobSummary], cost: Measure) -> str:
-    mean = geometric_mean(max(cost.among(s.metrics), 1) for s in _whole(summaries))
-    return "" if math.isnan(mean) else f"{mean:.1f}"
-
-
-def _milliseconds(summaries: Sequence[JobSummary]) -> str:
-    seconds = geometric_mean(max(summary.metrics[SECONDS.key], 1e-9) for summary in summaries)
-    shared = "*" if any(summary.seconds_shared for summary in summaries) else ""
-    return f"{shared}{1000 * seconds:.2f}" if summaries else ""
+def _milliseconds(seconds: float, samples: Sequence[Sample]) -> str:
+    shared = "*" if any(sample.shared for sample in samples) else ""
+    return "" if math.isnan(seconds) else f"{shared}{1000 * seconds:.2f}"
 
 
 def _say_rows(rows: Sequence[Cells]) -> None:
     fullest_first = sorted(rows, key=len, reverse=True)
     headings = list(dict.fromkeys(heading for row in fullest_first for heading in row))
+    if "with" in headings and not any(row["with"] for row in rows):
+        headings.remove("with")
     names = sum(heading in ("method", "problem", "with") for heading in headings)
     say_table(headings, [[row.get(heading, "") for heading in headings] for row in rows], names)

@@ -22,6 +22,7 @@ from qterm.lab.jobs.job import (
 from qterm.lab.jobs.probes import Behaviour, Inspection, Probe
 from qterm.lab.jobs.user_code import UserClass
 from qterm.lab.model.config import JobConfig, ProblemConfig
+from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.labels import job_name, varying_keys
 from qterm.lab.model.records import Run
 from qterm.method import Unsuited
@@ -156,7 +157,7 @@ class Planner:
         self._warn_of_state(config.problem.name, first, "the rng of instance")
         method = self._inspect_method(setup, is_smooth, first)
         # A constant that a function finds may be dear, so only those that the job reads are probed.
-        reads_minimum = config.is_budget or "f" in (config.stop, *config.curves)
+        reads_minimum = config.goal is BUDGET or "f" in (config.stop, *config.curves)
         read = {*(method.constants if method else ()), *(["minimum"] if reads_minimum else ())}
         constants = first.constants & read
         task = partial(inspect_starts, config, first, constants)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from qterm.errors import InputError
+from qterm.lab.model.goals import BUDGET, TOLERANCE, Goal
 from qterm.quadratic import stopping
 from qterm.support.checks import time_limit, tolerance
 from qterm.support.parameters import Value
@@ -42,17 +43,18 @@ class Limits:
         return self.max_evaluations or DEFAULT_EVALUATIONS
 
     @property
-    def is_budget(self) -> bool:
-        """Whether there is no tolerance, so that a solve is meant to run up to its limit."""
+    def goal(self) -> Goal:
+        """A limit with no tolerance is a budget, which a solve is meant to use up."""
         limits = (self.max_iter, self.max_evaluations, self.max_seconds)
-        return self.tol == self.atol == 0 and any(limit is not None for limit in limits)
+        has_limit = any(limit is not None for limit in limits)
+        return BUDGET if self.tol == self.atol == 0 and has_limit else TOLERANCE
 
     def check(self) -> None:
         """Refuse limits that suit no job. Only a solver can know the names in stop and curves."""
         tolerance("atol", self.atol)
         time_limit("max_seconds", self.max_seconds)
         stopping.ranks(self.components)
-        if not (0 < self.tol < math.inf or self.tol == 0 < self.atol or self.is_budget):
+        if not (0 < self.tol < math.inf or self.tol == 0 < self.atol or self.goal is BUDGET):
             raise InputError(
                 f"tol must be positive and finite, not {self.tol}. It may be 0 with an atol, or "
                 "with max_iter or max_evaluations as a budget."

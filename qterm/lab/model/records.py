@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from qterm.lab.model.config import JobConfig
+from qterm.lab.model.measures import FALLBACKS, ITERATIONS
 from qterm.result import Status
 from qterm.support.arrays import Vector
+from qterm.support.progress import count
+
+_MANY_REPLACED = 0.1  # of the steps
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,18 @@ class Outcome:
 
     @property
     def succeeded(self) -> bool:
-        """Whether it did what was asked: it converged, or it used up a budget."""
+        """Whether the solve did what was asked: it converged, or it used up a budget."""
         return self.status in (Status.CONVERGED, Status.BUDGET_USED)
+
+    @property
+    def caveat(self) -> str:
+        """Why the result is in doubt although the solve succeeded, if it is."""
+        replaced, steps = FALLBACKS.of(self), ITERATIONS.of(self)
+        if not self.succeeded:
+            return ""
+        if self.message or not replaced > max(2, _MANY_REPLACED * steps):
+            return self.message
+        return f"qterm replaced the rule's formula at {replaced:,.0f} of {steps:,.0f} steps."
 
     def as_dict(self) -> dict[str, str | float]:
         return {"status": str(self.status), **self.values, "message": self.message}
@@ -83,6 +97,10 @@ class Run:
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", self.family or self.config.problem.name)
 
+    @property
+    def planned_starts(self) -> int:
+        return 1 if self.one_start else self.config.starts
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -96,8 +114,20 @@ class Sweep:
     skipped: dict[str, str] = field(default_factory=dict)  # job name → why its method does not suit
     unfinished: int = 0  # jobs with no run, because the command was stopped or is still going
     deleted: int = 0  # jobs that it ran or reused, whose runs or files are gone now
+    differences: list[str] = field(default_factory=list)  # between commands that were joined
+
+    @property
+    def warnings(self) -> list[str]:
+        """What its reader must be told about jobs that it lacks, or that are not alike."""
+        found, again = list(self.differences), "Run its command again to complete it."
+        if self.deleted:
+            found.append(f"The sweep lacks {count(self.deleted, 'deleted job')}. {again}")
+        if self.unfinished:
+            jobs = count(self.unfinished, "job")
+            found.append(f"The sweep lacks {jobs} that did not finish. {again}")
+        return found
 
 
 def last_line(failure: str) -> str:
-    """Of a traceback, which is the exception and its message."""
+    """Return the last line of a traceback, which is the exception and its message."""
     return failure.strip().splitlines()[-1]

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from qterm.errors import InputError
+from qterm.lab.analysis.samples import job_metrics
 from qterm.lab.jobs.execution import EndedJob
 from qterm.lab.jobs.job import Job
 from qterm.lab.jobs.planning import Plan
-from qterm.lab.jobs.summary import JobSummary
 from qterm.lab.model.command import Command, JobResult, Watcher
 from qterm.lab.model.records import Run
 from qterm.lab.pools import Pool
@@ -51,4 +51,4 @@ def tell_left_out(watcher: Watcher, plan: Plan, numbers: Sequence[int]) -> None:
 
 
 def result_of(run: Run) -> JobResult:
-    return RuntimeError(run.failure) if run.failure is not None else {**JobSummary.of(run).metrics}
+    return RuntimeError(run.failure) if run.failure is not None else job_metrics(run)

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import pandas
 
+from qterm.errors import InputError
+from qterm.lab.analysis.samples import job_metrics
 from qterm.lab.analysis.study import Study
-from qterm.lab.model.measures import job_metrics
 from qterm.lab.model.records import Run, Sweep
 from qterm.lab.store import Store, layout
 from qterm.lab.store.studies import read_with_siblings
@@ -15,13 +16,20 @@ from qterm.support.parameters import Value
 Columns = dict[str, Value]  # one row
 
 
-def frame_of(store: Store, run_id: str | None, per_start: bool) -> pandas.DataFrame:
-    parent = None if run_id else next(store.parents(("sweep",)), None)
-    parent = parent or store.parent(run_id, ("sweep", "study"))
-    if parent.tags[layout.KIND] == "sweep":
-        return pandas.DataFrame(list(_jobs(store.sweep(parent.id), per_start)))
-    studies = read_with_siblings(store, parent)
-    return pandas.DataFrame(list(_fresh_starts(studies) if per_start else _trials(studies)))
+def frame_of(store: Store, names: str | Sequence[str] | None, per_start: bool) -> pandas.DataFrame:
+    latest = None if names else next(store.parents(("sweep",)), None)
+    parents = [latest] if latest else store.commands(names)
+    if len({parent.tags[layout.KIND] for parent in parents}) > 1:
+        raise InputError("Sweeps and studies have different columns, so ask for them apart.")
+    if parents[0].tags[layout.KIND] == "study":
+        studies = [*{s.id: s for row in parents for s in read_with_siblings(store, row)}.values()]
+        return pandas.DataFrame(list(_fresh_starts(studies) if per_start else _trials(studies)))
+    rows: dict[object, Columns] = {}  # a job that several sweeps share is listed once
+    for parent in parents:
+        origin = {"sweep": parent.id} if len(parents) > 1 else {}
+        for row in _jobs(store.sweep(parent.id), per_start):
+            rows.setdefault((row["run_id"], row.get("start")), row | origin)
+    return pandas.DataFrame(list(rows.values()))
 
 
 def _jobs(sweep: Sweep, per_start: bool) -> Iterator[Columns]:
@@ -37,8 +45,8 @@ def _jobs(sweep: Sweep, per_start: bool) -> Iterator[Columns]:
         if per_start:
             yield from ({"run_id": run.id, **row} for row in _solves(run))
         else:
-            metrics = job_metrics(run.starts) if run.starts else {}
-            yield {"run_id": run.id, **_job(run), **metrics, "failed": run.failure is not None}
+            failed = run.failure is not None
+            yield {"run_id": run.id, **_job(run), **job_metrics(run), "failed": failed}
 
 
 def _job(run: Run) -> Columns:

@@ -6,33 +6,31 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas
 
-from qterm.lab.analysis.scoring import score
-from qterm.lab.analysis.study import Study
+import qterm.lab
+from qterm.lab.analysis.results import Results
+from qterm.lab.analysis.study import Study, score
+from qterm.lab.analysis.style import StyleSource
+from qterm.lab.analysis.summary import job_rows
 from qterm.lab.analysis.wording import LEAST_F_NOTE, scientific
-from qterm.lab.jobs.summary import ranked_by_gap
-from qterm.lab.model.labels import varying_keys
-from qterm.lab.model.measures import (
-    ERROR,
-    F_GAP,
-    ITERATIONS,
-    RESIDUAL,
-    RESTARTS,
-    SECONDS,
-    F,
-    ranking_cost,
-)
+from qterm.lab.model.goals import BUDGET
+from qterm.lab.model.labels import changed_keys, varying_keys
+from qterm.lab.model.measures import F_GAP, ITERATIONS, SECONDS, F, Shown
+from qterm.lab.model.records import Run
 from qterm.lab.model.space import Point
 from qterm.lab.python.arguments import command_from
-from qterm.lab.python.frames import frame_of
 from qterm.lab.report.writing import report_on
 from qterm.lab.store import open_store
 from qterm.lab.store.paths import locate
-from qterm.lab.sweep import EndedSweep, run_sweep
+from qterm.lab.sweep import run_sweep
 from qterm.support.generators import seeded
 from qterm.support.progress import log
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -40,11 +38,11 @@ class StoredCommand:
     """A sweep or a study that has run. It shows as a table, and the store has the rest.
 
     Attributes:
-        id: Of its run in the store. The command line takes it as `sweep=`.
+        id: The id of its run in the store. The command line takes it as `sweep=`.
         summary: The table that is shown: one row for each job, or for each study. Under a
             budget, each problem's jobs are ranked by `f_gap`, which is f − f* at the end.
         reused: How many of a sweep's jobs the store already had.
-        best: Of a study, the best values of the searched parameters, by the method's name.
+        best: A study's best values of the searched parameters, by the method's name.
     """
 
     id: str
@@ -54,22 +52,36 @@ class StoredCommand:
     _uri: Path | str
 
     def results(self, per_start: bool = False) -> pandas.DataFrame:
-        """As `qterm.lab.results`."""
-        with open_store(self._uri) as store:
-            return frame_of(store, self.id, per_start)
+        """Return its rows, as `qterm.lab.results` does."""
+        return qterm.lab.results(self.id, uri=self._uri, per_start=per_start)
+
+    def plot(self, **keys: Any) -> "Figure":
+        """Draw a plot of the sweep, with the keys of `qterm.lab.plot`."""
+        return qterm.lab.plot(self.id, uri=self._uri, **keys)
+
+    def table(self, **keys: Any) -> pandas.DataFrame:
+        """Return a table of the sweep, with the keys of `qterm.lab.table`."""
+        return qterm.lab.table(self.id, uri=self._uri, **keys)
 
     def report(
         self,
         output: str | os.PathLike[str] | None = None,
         *,
         baseline: str | None = None,
-        style: str | os.PathLike[str] | None = None,
+        style: StyleSource = None,
         plots: str | None = None,
+        cost: str | None = None,
     ) -> Path:
-        """As `qterm report`. It returns the page, beside which lie tables/ and figures/."""
+        """Write what `qterm report` writes, and return the path of its page."""
         with open_store(self._uri) as store:
             return report_on(
-                store, self.id, output=output, baseline=baseline, style=style, plots=plots
+                store,
+                self.id,
+                output=output,
+                baseline=baseline,
+                cost=cost,
+                style=style,
+                plots=plots,
             )
 
     def __repr__(self) -> str:
@@ -83,7 +95,7 @@ class StoredCommand:
         return table + (f"<p>{note}</p>" if (note := self.summary.attrs.get("note")) else "")
 
     def _formats(self) -> dict[str, Callable[[float], str]]:
-        """Under a budget, with the digits that tell the methods apart."""
+        """Give f − f* the digits that tell the methods apart under a budget."""
         digits = self.summary.attrs.get("digits")
         return (
             {F_GAP.key: partial(scientific, digits=digits), F.key: "{:.12g}".format}
@@ -99,7 +111,9 @@ def run_given(given: Mapping[str, object]) -> StoredCommand:
         if not command.tune:
             sweep = run_sweep(command)
             _warn_of(sweep.skipped)
-            return StoredCommand(id=sweep.id, summary=_jobs(sweep), reused=sweep.reused, _uri=uri)
+            return StoredCommand(
+                id=sweep.id, summary=_jobs(sweep.runs), reused=sweep.reused, _uri=uri
+            )
         from qterm.lab.tune.command import run_studies  # Optuna takes a second to load
 
         studies = run_studies(command).studies
@@ -114,32 +128,30 @@ def _warn_of(skipped: Mapping[str, str]) -> None:
         log.warning(f"Skipped {name}, and any job like it: {reason}")
 
 
-def _jobs(sweep: EndedSweep) -> pandas.DataFrame:
-    """Those with a tolerance in the command's order, then those with a budget, best first."""
-    keys = ["method.name", "problem.name", *varying_keys([job.config for job, _ in sweep.jobs])]
-    cost = ranking_cost([summary.metrics for _, summary in sweep.jobs if not summary.failed])
-    groups = ranked_by_gap(sweep.jobs)
-    jobs = [(job, summary) for job, summary in sweep.jobs if not job.config.is_budget]
-    jobs += [row for rows, _ in groups for row in rows]
-    rows = []
-    for job, summary in jobs:
-        metrics = summary.metrics
-        row = {**job.config.flat(), **metrics}
-        row |= {cost.key + end: cost.among(metrics, end) for end in ("", "_std")}
-        row[RESTARTS.key] = metrics.get(RESTARTS.key) or None
-        if job.config.is_budget:
-            row["converged"] = None
-        message = summary.trouble.message if summary.trouble else summary.caveat
-        rows.append(row | {"remark": "failed" if summary.failed else message or None})
-    figures = [F_GAP.key, ITERATIONS.key] if groups else []
-    figures += [cost.key, f"{cost.key}_std", SECONDS.key, "converged"]
-    figures += [measure.key for measure in (F, RESIDUAL, ERROR, RESTARTS)]
-    table = pandas.DataFrame(rows, columns=[*dict.fromkeys([*keys, *figures]), "remark"])
+def _jobs(runs: list[Run]) -> pandas.DataFrame:
+    results, jobs, configs = Results(runs), job_rows(runs), [run.config for run in runs]
+    cost, shown, rows = results.cost, results.shown_measures, []
+    for job in jobs:
+        row: dict[str, object] = {
+            **job.run.config.flat(),
+            **job.metrics,
+            cost.key: cost.among(job.metrics),
+        }
+        row[f"{cost.key}_std"] = job.spread(cost) if job.metrics else None
+        row |= {m.key: row.get(m.key) or None for m in shown if m.shown is Shown.UNLESS_ZERO}
+        row |= {"converged": None} if job.run.config.goal is BUDGET else {}
+        remarks = [start.message for start in job.run.starts if not start.succeeded]
+        remark = next(iter(remarks + job.sample.caveats), None)
+        rows.append(row | {"remark": remark if job.metrics else "failed"})
+    digits = max((job.digits for job in jobs), default=0)
+    keys = ["method.name", "problem.name", *varying_keys(configs), *changed_keys(*configs)]
+    keys += [F_GAP.key, ITERATIONS.key] if digits else []
+    keys += [cost.key, f"{cost.key}_std", SECONDS.key, "converged"]
+    keys += [measure.key for measure in sorted(shown, key=lambda measure: measure is not F)]
+    table = pandas.DataFrame(rows, columns=[*dict.fromkeys(keys), "remark"])
     table = table.dropna(axis="columns", how="all")
-    if groups:
-        table.attrs["digits"] = max(digits for _, digits in groups)
-    if any(summary.uses_least_f for _, summary in jobs):
-        table.attrs["note"] = LEAST_F_NOTE
+    table.attrs |= {"digits": digits} if digits else {}
+    table.attrs |= {"note": LEAST_F_NOTE} if results.uses_least_f else {}
     return table
 
 
@@ -157,7 +169,7 @@ def _studies(studies: list[Study]) -> pandas.DataFrame:
 
 
 def _best(studies: list[Study]) -> dict[str, Point]:
-    """Several studies of one method are told apart by their labels."""
+    """Return the best parameters by method, or by label where a method has several studies."""
     counts = Counter(study.method for study in studies)
     return {
         study.method if counts[study.method] == 1 else study.label: dict(study.best.parameters)

@@ -1,7 +1,8 @@
 """A report's content, apart from any file format. All text here is plain Unicode, never markup."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from qterm.support.parameters import Value
@@ -42,7 +43,7 @@ class Table:
         return all(row[column].text[:1].isalpha() for row in self.rows)
 
     def grouped_rows(self) -> Iterator[tuple[bool, list[Cell]]]:
-        """Each row without the labels that repeat the row above, and whether it opens a group."""
+        """Yield whether each row opens a group, and its cells without the labels that repeat."""
         above: list[Cell] = []
         has_groups = self.labels > 1 and len({row[0] for row in self.rows}) < len(self.rows)
         for index, row in enumerate(self.rows):
@@ -54,14 +55,25 @@ class Table:
             above = row
 
     def widths(self) -> list[int]:
-        """Of the columns, in characters."""
+        """Return the width of each column, in characters."""
         return [
-            2 + max(len(title), *(len(row[i].text) + len(row[i].detail) for row in self.rows))
+            2
+            + max(
+                *map(len, title.split() or [""]), *(len(r[i].text + r[i].detail) for r in self.rows)
+            )
             for i, title in enumerate(self.header)
         ]
 
+    def pieces(self, letters: int) -> list["Table"]:
+        """Break the table into groups of columns that each fit a line of so many letters."""
+        widths, starts = self.widths(), [0]
+        room, values = letters - sum(widths[: self.labels]), widths[self.labels :]
+        for index in range(1, 0 if self.prose else len(values)):
+            starts += [index] if sum(values[starts[-1] : index + 1]) > room else []
+        return [self.part(slice(None), slice(*ends)) for ends in pairwise([*starts, None])]
+
     def part(self, rows: slice, columns: slice) -> "Table":
-        """Some of the rows, and some of the columns that follow the labels."""
+        """Return some of the rows, and some of the columns that follow the labels."""
         count = self.labels
         return replace(
             self,
@@ -78,7 +90,6 @@ class Plot:
     name: str
     caption: str
     figure: "Figure"
-    title: str = ""  # drawn above it, unless the style has no titles
 
 
 Block = Table | Plot | str
@@ -107,7 +118,13 @@ class Document:
         return [block for section in self.sections for block in section.blocks]
 
 
-def prose_table(name: str, caption: str, records: list[Record]) -> Table:
-    header = list(records[0])
-    rows = [[Cell(str(record[key])) for key in header] for record in records]
-    return Table(name, caption, header, rows, records, prose=True)
+def sections_of(parts: Mapping[str, Iterable[Block | None]]) -> list[Section]:
+    sections = [Section(title, [b for b in blocks if b]) for title, blocks in parts.items()]
+    return [section for section in sections if section.blocks]
+
+
+def prose_table(name: str, caption: str, records: list[Record]) -> Table | None:
+    if not records:
+        return None
+    rows = [[Cell(str(value)) for value in record.values()] for record in records]
+    return Table(name, caption, list(records[0]), rows, records, prose=True)

@@ -8,13 +8,12 @@ from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from multiprocessing import current_process
 
-from joblib.externals.loky import ProcessPoolExecutor
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from qterm.lab.analysis.style import HouseStyle
 from qterm.lab.report.document import Plot
-from qterm.lab.report.plotting import in_style, typeset
+from qterm.lab.report.plotting import in_style
 from qterm.support.cores import cores
 
 Files = dict[str, bytes]  # by their paths in the report's folder
@@ -30,6 +29,8 @@ class Renderer:
         worth = 0 if current_process().daemon else expected_plots // PLOTS_FOR_A_WORKER
         self._workers = min(cores() - 1, worth)
         if self._workers:
+            from joblib.externals.loky import ProcessPoolExecutor
+
             # Unlike the standard library's pool, it neither forks nor runs the user's script again.
             self._pool = ProcessPoolExecutor(
                 self._workers,
@@ -42,19 +43,17 @@ class Renderer:
                 self._pool.submit(_load_modules)
 
     def files(self, plots: Sequence[Plot]) -> Iterator[Files]:
-        """Of each plot, in any order. What a worker fails to draw is drawn here."""
+        """Yield the files of each plot, in any order. What a worker fails to draw is drawn here."""
         sent: dict[Future[Files], Plot] = {}
         for plot in sorted(plots, key=lambda plot: -len(plot.figure.axes)):  # the slowest first
-            if plot.title and self._house.titles:
-                plot.figure.axes[0].set_title(typeset(plot.title, share=0.65))
             if sum(not future.done() for future in sent) < 2 * self._workers:
                 with suppress(BrokenExecutor):
                     figure = pickle.dumps(plot.figure)
                     sent[self._pool.submit(_unpickled, plot.name, figure, self._house)] = plot
                     continue
-            yield _files(plot.name, plot.figure)
+            yield plot_files(plot.name, plot.figure)
         for future, plot in sent.items():
-            yield _files(plot.name, plot.figure) if future.exception() else future.result()
+            yield plot_files(plot.name, plot.figure) if future.exception() else future.result()
 
     def close(self) -> None:
         if self._workers:
@@ -62,17 +61,27 @@ class Renderer:
 
 
 def _load_modules() -> None:
-    """A worker imports this module, and so Matplotlib, to call it."""
+    """Do nothing. To call this, a worker must import this module, and so Matplotlib."""
 
 
 def _unpickled(name: str, figure: bytes, house: HouseStyle) -> Files:
     with in_style(house):
-        return _files(name, pickle.loads(figure))
+        return plot_files(name, pickle.loads(figure))
 
 
-def _files(name: str, figure: Figure) -> Files:
-    pdf, png = io.BytesIO(), io.BytesIO()
-    FigureCanvasAgg(figure).print_png(png)
+def plot_files(name: str, figure: Figure) -> Files:
+    png = figure_bytes(figure, "png")
     figure.set_layout_engine(None)  # the PDF file keeps that layout, which is a third of the work
-    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return {f"figures/{name}.pdf": pdf.getvalue(), f"figures/{name}.png": png.getvalue()}
+    return {f"figures/{name}.pdf": figure_bytes(figure, "pdf"), f"figures/{name}.png": png}
+
+
+def figure_bytes(figure: Figure, ending: str) -> bytes:
+    """Return the figure as a file, which holds no date, so that it is the same every time."""
+    file = io.BytesIO()
+    if ending == "png":
+        FigureCanvasAgg(figure).print_png(file)  # savefig would draw it twice
+    else:
+        figure.savefig(
+            file, format=ending, metadata={"CreationDate" if ending == "pdf" else "Date": None}
+        )
+    return file.getvalue()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from qterm.lab.analysis.style import DEFAULT_STYLE, POINTS, HouseStyle
-from qterm.lab.analysis.wording import RAISED, code_point, lowered
+from qterm.lab.analysis.wording import RAISED, Formula, code_point, lowered
 from qterm.lab.report.document import Cell, Document, Plot, Table
 
 # In points. The standard classes have a column of at least 221 and a page of at least 548.
@@ -54,7 +54,7 @@ def document_latex(document: Document, house: HouseStyle) -> str:
     lines = [
         r"\documentclass{article}",
         rf"\usepackage[{paper},vmargin=2cm]{{geometry}}",
-        r"\usepackage{booktabs,graphicx}",
+        r"\usepackage{amsmath,amssymb,booktabs,graphicx}",
         r"\setlength{\parindent}{0pt}\setlength{\parskip}{4pt}\raggedbottom",
         r"\begin{document}",
         rf"\section*{{{escape(document.title)}}}",
@@ -122,7 +122,7 @@ def table_latex(table: Table, house: HouseStyle = DEFAULT_STYLE) -> str:
 
 
 def _columns(table: Table, size: int, text_width: float) -> tuple[list[_Column], list[_Column]]:
-    """The columns of text, which wrap to leave room for one more, and those of values."""
+    """Lay out the columns of text, which wrap to leave room for one more, and those of values."""
     count = len(table.header) if table.prose else table.labels
     values = [_value_column(table, index, size) for index in range(count, len(table.header))]
     room = text_width - max((column.width + GAP for column in values), default=0)
@@ -180,7 +180,9 @@ def _detail(cell: Cell) -> str:
 
 
 def _wrapped(text: str, most: float) -> list[str]:
-    """In lines of at most so many ems."""
+    """Break text into lines of at most so many ems."""
+    if isinstance(text, Formula):
+        return [text]
     lines, length = [text], len(text)
     while (widest := max(map(ems, lines))) > most and length > 1:
         length = max(1, min(length - 1, int(length * most / widest) + 2))
@@ -201,7 +203,7 @@ def _width(columns: list[_Column]) -> float:
 
 
 def _blocks(columns: list[_Column], room: float) -> list[list[_Column]]:
-    """As few groups of columns as fit the room, with counts as even as can be."""
+    """Make as few groups of columns as fit the room, with counts as even as can be."""
     for count in range(1, len(columns) + 1):
         ends = [-(-len(columns) * index // count) for index in range(count + 1)]
         blocks = [columns[ends[index] : ends[index + 1]] for index in range(count)]
@@ -211,7 +213,7 @@ def _blocks(columns: list[_Column], room: float) -> list[list[_Column]]:
 
 
 def _tabulars(table: Table, columns: list[_Column], size: int, room: float) -> list[_Tabular]:
-    """The rows, in parts that each fit the height of a page."""
+    """Break the rows into parts that each fit the height of a page."""
     leading = size + 1.5
     head = RULES + leading * max(column.title_lines for column in columns)
     rows = list(table.grouped_rows())
@@ -249,7 +251,7 @@ def _blank_labels(labels: list[Cell]) -> int:
 
 
 def _page_end(heights: list[float], opens: list[bool], first: int, room: float) -> int:
-    """The first row of the next page, which opens a group if one is near."""
+    """Return the first row of the next page, which opens a group if one is near."""
     last = first + 1
     while last < len(heights) and sum(heights[first : last + 1]) <= room:
         last += 1
@@ -260,7 +262,7 @@ def _page_end(heights: list[float], opens: list[bool], first: int, room: float) 
 
 
 def _float(table: Table, parts: list[_Tabular], size: int, *, spans: bool, continued: bool) -> str:
-    """On a page of two columns `table*` spans both, and on a page of one it is a plain table."""
+    """Write a float. `table*` spans a page of two columns, and is a plain table on one of one."""
     kind = "table*" if spans else "table"
     caption = rf"\caption{{{escape(table.caption)}}}\label{{tab:{table.name}}}"
     lines = [
@@ -278,13 +280,15 @@ def _float(table: Table, parts: list[_Tabular], size: int, *, spans: bool, conti
 
 @lru_cache(maxsize=4096)
 def ems(text: str, bold: bool = False) -> float:
-    """The text's width over its font's size, erring on the wide side."""
+    """Estimate the text's width over its font's size, erring on the wide side."""
     width = sum(_EMS.get(c, 5.5 if "U+" in _token(c) else 0.92) for c in text.replace("\xa0", " "))
     return 1.1 * width if bold else width
 
 
 def escape(text: str) -> str:
-    """ASCII that pdfLaTeX sets as this text, whatever the font encoding."""
+    """Return ASCII that pdfLaTeX sets as this text, whatever the font encoding."""
+    if isinstance(text, Formula):
+        return f"${text.tex}${' ' * text.rest.startswith(' ')}{escape(text.rest)}"
     return re.sub(f"[{RAISED}]+|--+|.", lambda match: _token(match[0]), " ".join(text.split()))
 
 

@@ -1,164 +1,181 @@
-"""Our figures beside those that Li and Huang published, wherever the settings are theirs."""
+"""A paper in one file: its sweeps, and the figures and tables that are made from them."""
 
-import csv
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from importlib.resources import files
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
 
-from qterm.lab.analysis.results import Comparison
-from qterm.lab.analysis.samples import Case, Sample, Variant
-from qterm.lab.analysis.statistics import geometric_mean
-from qterm.lab.analysis.wording import DASH, UNSOLVED, significant
-from qterm.lab.model.measures import ITERATIONS, SECONDS, Measure
-from qterm.lab.report.document import Block, Cell, Record, Table
-from qterm.lab.report.tables import GridValue, grid_table, unsolved_mark
-from qterm.support.parameters import Value
-from qterm.support.progress import count
+from qterm.errors import InputError
+from qterm.lab.analysis.requests import PLOT_KEYS, TABLE_KEYS, Request, names_in
+from qterm.lab.analysis.results import Results
+from qterm.lab.analysis.style import HouseStyle, read_keys, read_style, read_yaml, text
+from qterm.lab.model.measures import MEASURES
+from qterm.lab.model.records import Run
+from qterm.lab.report.charts import draw, full_caption
+from qterm.lab.report.chosen import read_sweep, tabulate
+from qterm.lab.report.document import Block, Document, Plot, sections_of
+from qterm.lab.report.drawing import plot_files
+from qterm.lab.report.files import page_html, table_files, write_files
+from qterm.lab.report.plaintext import records_csv
+from qterm.lab.report.plotting import in_style, styles_for
+from qterm.lab.report.sweep import warnings_about
+from qterm.lab.store import Store
+from qterm.version import __version__
 
-SOURCE = (
-    "Published values are from Li and Huang, “A gradient method exploiting the two dimensional "
-    "quadratic termination property”. Only jobs with the paper's problem, stopping rule and "
-    "parameters are compared. The random instances are ours, so single cells differ by chance."
-)
-Parameters = dict[str, dict[str, Value]]  # by method
-
-_PLAIN_ALG1: dict[str, Value] = {"r": 5, "psi": "I", "dynamic_tau": False}
-ON_SPECTRA: Parameters = {
-    "bb1": {},
-    "dy": {},
-    "sl": {"m": 6},
-    "mgc": {"d1": 8, "d2": 6},
-    "sdc": {"h": 8, "s": 6},
-    "abbmin2": {"tau": 0.9},
-    "alg1": {"tau": 0.3, **_PLAIN_ALG1},
-}
-ON_SET2: Parameters = ON_SPECTRA | {"sl": {"m": 5}}
-ON_MATRICES: Parameters = ON_SPECTRA | {
-    "sl": {"m": 4},
-    "mgc": {"d1": 4, "d2": 4},
-    "sdc": {"h": 3, "s": 4},
-    "abbmin2": {"tau": 0.3},
-    "alg1": {"tau": 0.1, **_PLAIN_ALG1},
-}
-
-PublishedRow = dict[str, str]
-
-
-def _spectrum_row(rows: list[PublishedRow], case: Case) -> PublishedRow | None:
-    if case.get("kind") != "spectrum" or case.get("n") != 1000:
-        return None
-    wanted = (case.name, case.get("kappa"), case.get("tol"))
-    found = (r for r in rows if (r["problem"], float(r["kappa"]), float(r["tol"])) == wanted)
-    return next(found, None)
-
-
-def _matrix_row(rows: list[PublishedRow], case: Case) -> PublishedRow | None:
-    if case.get("kind") != "suitesparse" or case.get("tol") != 1e-6:
-        return None
-    return next((row for row in rows if row["matrix"] == case.name.split("/")[-1]), None)
+_ENDINGS = {"figure": ("pdf", "png", "csv"), "table": ("tex", "md", "csv")}
+_LIBRARIES = ("NumPy", "SciPy", "Numba", "Matplotlib")
 
 
 @dataclass(frozen=True)
-class PublishedTable:
-    """One of the paper's tables, and how to find a case's row in it."""
+class Exhibit:
+    """One figure or table of a paper."""
 
-    number: int
-    measure: Measure
-    row_of: Callable[[list[PublishedRow], Case], PublishedRow | None]
-    remark: str = ""
+    kind: str  # figure or table
+    name: str
+    sweeps: tuple[str, ...]
+    request: Request
+    style: HouseStyle
 
-    def value(self, method: Variant, case: Case, sample: Sample) -> float | None:
-        """The published figure, if this sample repeats the paper's experiment."""
-        row = self.row_of(published_rows(f"table{self.number}"), case)
-        if row is None or method.precond != "none" or case.get("rhs") or case.get("x0"):
-            return None
-        if case.stop != "gradient" or case.get("atol"):
-            return None
-        if self.measure is SECONDS and not sample.timed_alone:
-            return None
-        spectra = ON_SET2 if case.name == "set2" else ON_SPECTRA
-        wanted = (spectra if self.number == 2 else ON_MATRICES).get(method.name)
-        if wanted is None or any(sample.parameters.get(k) != v for k, v in wanted.items()):
-            return None
-        return float(row[method.name])
+    def blamed(self, error: InputError) -> InputError:
+        return InputError(f"In the {self.kind} {self.name}: {error}")
 
 
-PUBLISHED = (
-    PublishedTable(2, ITERATIONS, _spectrum_row),
-    PublishedTable(4, ITERATIONS, _matrix_row),
-    PublishedTable(
-        5,
-        SECONDS,
-        _matrix_row,
-        " The published times are MATLAB's on another machine, so the ratio does not compare "
-        "methods. Ours are medians of solves run one at a time, without compilation.",
-    ),
-)
+@dataclass(frozen=True)
+class Paper:
+    """What a paper's file holds. Its paths are relative to the file."""
+
+    title: str
+    output: Path
+    sweeps: dict[str, str]  # each one's settings, as on the command line, by its name
+    exhibits: list[Exhibit]
+
+    def measures_of(self, sweep: str) -> set[str]:
+        """Return the names of users' own measures that it shows of a sweep."""
+        asked = {exhibit.request.y for exhibit in self.exhibits if sweep in exhibit.sweeps}
+        return {y for y in asked if y and y.isidentifier()} - {*MEASURES, "gradient", "stepsize"}
+
+    def check(self, jobs: Mapping[str, Sequence[Run]]) -> None:
+        """Refuse what cannot be made from the jobs of each sweep, which need not have run."""
+        for exhibit in self.exhibits:
+            try:
+                everything = Results([run for runs in jobs.values() for run in runs])
+                for name in exhibit.style.names:
+                    everything.named(name)
+                runs = [run for name in exhibit.sweeps for run in jobs[name]]
+                results = exhibit.request.select(Results(runs, exhibit.style))
+                exhibit.request.check(results, exhibit.style, exhibit.kind == "figure")
+            except InputError as error:
+                raise exhibit.blamed(error) from None
 
 
-def published_blocks(comparison: Comparison) -> list[Block]:
-    found = {paper.number: _beside_published(comparison, paper) for paper in PUBLISHED}
-    tables = {number: table for number, table in found.items() if table}
-    if not tables:
-        return []
-    return [SOURCE, _agreement_table(comparison, tables), *tables.values()]
+def read_paper(path: Path) -> Paper:
+    sections = {
+        "output": text,
+        "style": _as_given,
+        "sweeps": _named,
+        "figures": _named,
+        "tables": _named,
+    }
+    given = read_keys(read_yaml(path, "the paper"), sections, str(path))
+    parts = {key: _named(given.get(key, {})) for key in ("sweeps", "figures", "tables")}
+    if not (parts["sweeps"] and (parts["figures"] or parts["tables"])):
+        raise InputError(f"{path} must name sweeps, and figures or tables to make from them.")
+    sweeps = read_keys(parts["sweeps"], dict.fromkeys(parts["sweeps"], text), str(path))
+    style, exhibits = _style_keys(given.get("style")), []
+    for kind, readers in (("figure", PLOT_KEYS), ("table", TABLE_KEYS)):
+        for name, keys in parts[f"{kind}s"].items():
+            owner = f"The {kind} {name}"
+            own = read_keys(keys or {}, {**readers, "sweep": names_in, "style": _as_given}, owner)
+            chosen = names_in(own.pop("sweep", list(sweeps) if len(sweeps) == 1 else []))
+            if not chosen or not sweeps.keys() >= set(chosen):
+                raise InputError(
+                    f"{owner} must name its sweep: {', '.join(sweeps)} or a list of them."
+                )
+            house = replace(read_style(style | _style_keys(own.pop("style", None))), is_shared=True)
+            exhibits.append(Exhibit(kind, name, tuple(chosen), Request(**own), house))  # type: ignore[arg-type]
+    output = Path(str(given.get("output", "build"))).expanduser()
+    return Paper(path.name, output, {name: str(line) for name, line in sweeps.items()}, exhibits)
 
 
-def _beside_published(comparison: Comparison, paper: PublishedTable) -> Table | None:
-    def value_of(method: Variant, case: Case, sample: Sample) -> GridValue | None:
-        published = paper.value(method, case, sample)
-        if published is None:
-            return None
-        timed = paper.measure is SECONDS
-        theirs = f"{published:.{2 if timed else 1}f}"
-        if not sample.complete:
-            record: Record = {"ours": None, "published": published, "ratio": None}
-            return GridValue(Cell(DASH, f"/ {theirs} {unsolved_mark(sample)}"), record)
-        ours = sample.typical(paper.measure)
-        record = {"ours": ours, "published": published, "ratio": ours / published}
-        ratio = f"{ours / published:.{3 if timed else 2}f}"
-        cell = Cell(significant(ours) if timed else f"{ours:.1f}", f"/ {theirs} = {ratio}")
-        return GridValue(cell, record, ours)
-
-    caption = (
-        f"The paper's Table {paper.number}, {paper.measure.key}: ours / published = ratio, "
-        f"with the least of ours in bold.{paper.remark}"
-    )
-    note = f"{UNSOLVED} Only so many of the starts converged, so there is no mean to compare."
-    return grid_table(comparison, f"paper-table{paper.number}", caption, value_of, [note])
-
-
-def _agreement_table(comparison: Comparison, tables: dict[int, Table]) -> Table:
-    titles = {method.name: method.title for method in comparison.methods}
-    ratios: dict[str, dict[int, list[float]]] = {}
-    for number, table in tables.items():
-        for record in table.records:
-            found = ratios.setdefault(str(record["method"]).split(",")[0], {}).setdefault(
-                number, []
-            )
-            found += [] if record["ratio"] is None else [float(record["ratio"])]
-    rows = []
-    records: list[Record] = []
-    for name, by_table in ratios.items():
-        row = [Cell(titles[name])]
-        for number in tables:
-            values = by_table.get(number)
-            if not values:
-                row.append(Cell(DASH))
+def write_paper(paper: Paper, store: Store, ids: Mapping[str, str]) -> Path:
+    """Write the figures and tables from the stored sweeps of these ids, and return their page."""
+    groups = dict.fromkeys(exhibit.sweeps for exhibit in paper.exhibits)
+    sweeps = {own: read_sweep(store, store.commands([ids[name] for name in own])) for own in groups}
+    contents: dict[str, str | bytes] = {}
+    blocks: dict[str, list[Block | None]] = {"Figures": [], "Tables": []}
+    charts, images = [], dict[str, bytes]()
+    for exhibit in paper.exhibits:
+        request, house, name = exhibit.request, exhibit.style, exhibit.name
+        try:
+            whole = Results(sweeps[exhibit.sweeps].runs, house)
+            if exhibit.kind == "figure":
+                charts.append(
+                    (exhibit, whole, request.chart(request.select(whole), house, store.curves))
+                )
                 continue
-            mean, least, most, cells = geometric_mean(values), min(values), max(values), len(values)
-            span = f"{least:.2f} to {most:.2f}, " if cells > 1 else ""
-            row.append(Cell(f"{mean:.3f}", f"({span}{count(cells, 'cell')})"))
-            summary: Record = {"table": number, "method": name, "ratio": mean}
-            records.append(summary | {"min": least, "max": most, "cells": cells})
-        rows.append(row)
-    caption = "Geometric mean of ours/published, with the range and the number of cells compared."
-    header = ["Method", *(f"Table {number}" for number in tables)]
-    return Table("paper-agreement", caption, header, rows, records)
+            blocks["Tables"].append(table := tabulate(request, whole, house, name).table)
+        except InputError as error:
+            raise exhibit.blamed(error) from None
+        contents |= {f"tables/{name}.{k}": own for k, own in table_files(table, house).items()}
+    lines = [[heading.variant for heading in chart.legend] for _, _, chart in charts]
+    for exhibit, whole, chart in charts:
+        with in_style(exhibit.style):
+            figure = draw(chart, styles_for(lines, whole.looks), exhibit.style)
+            caption = full_caption(replace(chart, caption=exhibit.request.caption or chart.caption))
+            blocks["Figures"].append(Plot(exhibit.name, caption, figure))
+            images |= plot_files(exhibit.name, figure)
+        contents[f"figures/{exhibit.name}.csv"] = records_csv(chart.records())
+    versions = ", ".join(
+        [f"qterm {__version__}", *(f"{name} {version(name)}" for name in _LIBRARIES)]
+    )
+    facts = {f"Sweep {name}": line for name, line in paper.sweeps.items()} | {"Versions": versions}
+    warnings = [
+        f"{' + '.join(names)}: {warning}"
+        for names, sweep in sweeps.items()
+        for warning in warnings_about(sweep, Results(sweep.runs))
+    ]
+    contents |= images
+    contents["index.html"] = page_html(
+        Document(paper.title, facts, sections_of(blocks), warnings), images
+    )
+    write_files(paper.output, contents, _stale(paper.output, contents))
+    return paper.output / "index.html"
 
 
-@cache
-def published_rows(name: str) -> list[PublishedRow]:
-    text = (files("qterm.lab.report") / "published" / f"{name}.csv").read_text("utf-8")
-    return list(csv.DictReader(text.splitlines()))
+def _stale(folder: Path, contents: Mapping[str, object]) -> list[Path]:
+    """Return the files that the folder's page lists and that the paper no longer names."""
+    page = folder / "index.html"
+    earlier = page.read_text("utf-8", errors="replace") if page.is_file() else ""
+    found = re.findall(r'<figure [^>]*id="(figure|table)-([\w-]+)"', earlier)
+    names = [f"{kind}s/{name}.{ending}" for kind, name in found for ending in _ENDINGS[kind]]
+    return [folder / name for name in names if name.lower() not in map(str.lower, contents)]
+
+
+def check_output(folder: Path) -> None:
+    """Refuse a folder whose page is not a paper's, before anything is solved."""
+    page = folder / "index.html"
+    if any(part.is_file() for part in (folder, *folder.parents)):
+        raise InputError(f"The paper's output, {folder}, cannot be made, as a file is in the way.")
+    if page.exists() and b"<dt>Versions</dt>" not in page.read_bytes():
+        raise InputError(
+            f"The paper would overwrite {page}, which no paper wrote. Change its output."
+        )
+
+
+def _as_given(value: object) -> object:
+    return value
+
+
+def _style_keys(source: object) -> dict[str, object]:
+    keys = source if isinstance(source, Mapping | None) else read_yaml(str(source), "the style")
+    read_style(keys)  # type: ignore[arg-type]
+    return dict(keys or {})  # type: ignore[call-overload]
+
+
+def _named(value: object) -> dict[str, object]:
+    names = [*map(str, value)] if isinstance(value, Mapping) else [""]
+    are_plain = all(re.fullmatch(r"[A-Za-z0-9][\w-]{0,79}", name, re.ASCII) for name in names)
+    if not (isinstance(value, Mapping) and are_plain) or len({*map(str.lower, names)}) < len(names):
+        raise ValueError("lines that begin with different names, made of letters, digits, - and _")
+    return dict(zip(names, value.values(), strict=True))

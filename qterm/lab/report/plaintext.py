@@ -6,10 +6,13 @@ import math
 import re
 from collections.abc import Iterable
 
+from qterm.lab.analysis.wording import Formula
 from qterm.lab.report.document import Cell, Document, Plot, Record, Table
 
 
 def escape(text: str) -> str:
+    if isinstance(text, Formula):
+        return f"${text.tex}$ {escape(text.rest)}".replace("|", r"\vert ").rstrip()
     return re.sub(r"([\\`*_\[\]<>|&$~#])", r"\\\1", " ".join(text.split()))
 
 

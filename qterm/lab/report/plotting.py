@@ -1,17 +1,19 @@
 """How every plot looks."""
 
+import io
 import math
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from itertools import islice
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from itertools import count, islice
 from typing import Any
 
 import matplotlib.style
 import numpy as np
-from matplotlib import rcParams
+from matplotlib import rc_context, rcParams
 from matplotlib.axis import Axis, XAxis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.ft2font import FT2Font
@@ -20,8 +22,8 @@ from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator, NullLoc
 
 from qterm.lab.analysis.colours import colours_of, palette, places_of
 from qterm.lab.analysis.samples import Variant
-from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
-from qterm.lab.analysis.wording import RAISED, code_point, lowered
+from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle, Look, is_formula
+from qterm.lab.analysis.wording import RAISED, Formula, code_point, lowered
 
 Style = dict[str, Any]
 
@@ -29,11 +31,35 @@ _FONTS = {"serif": ["STIXGeneral", "DejaVu Serif"], "sans": ["DejaVu Sans"]}  # 
 WIDE = 5.0  # inches; a narrower figure has no room for a legend beside it
 
 
-@contextmanager
-def in_style(house: HouseStyle = DEFAULT_STYLE) -> Iterator[None]:
-    """Matplotlib's settings for a style, whatever the user's own are."""
+class StyledFigure(Figure):
+    """A figure that keeps its fonts when a user saves it, and that shows in a notebook."""
+
+    def __init__(self, size: tuple[float, float]) -> None:
+        super().__init__(figsize=size, layout="constrained")
+        ours = _settings(DEFAULT_STYLE).keys()
+        self._settings: Any = {key: value for key, value in dict.items(rcParams) if key in ours}
+
+    def draw(self, renderer: RendererBase) -> None:
+        with rc_context(self._settings):
+            super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with rc_context(self._settings):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=130)
+        return image.getvalue()
+
+
+def in_style(house: HouseStyle = DEFAULT_STYLE) -> AbstractContextManager[None]:
+    """Apply a style's settings to Matplotlib, whatever the user's own are."""
+    return matplotlib.style.context(["default", _settings(house)])
+
+
+def _settings(house: HouseStyle) -> dict[str, Any]:
     narrow = house.width < WIDE
-    settings = {
+    return {
         "figure.figsize": (house.width, min(3.1, max(2.1, 0.72 * house.width))),
         "figure.dpi": 300 if narrow else 170,
         "text.hinting": "none",  # so that text measures as it does in a PDF file
@@ -59,9 +85,8 @@ def in_style(house: HouseStyle = DEFAULT_STYLE) -> Iterator[None]:
         "legend.columnspacing": 1.0,
         "legend.labelspacing": 0.3,
         "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+        "svg.hashsalt": "qterm",  # so that the same figure gives the same bytes
     }
-    with matplotlib.style.context(["default", settings]):
-        yield
 
 
 _DASHES = (
@@ -73,7 +98,7 @@ _TICKS_IN_A_DECADE = ((1, 1.2, 1.5, 2, 3, 4, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2,
 
 
 def style_at(place: int, colour: str = "") -> Style:
-    """The cycles' lengths are coprime, so 77 styles differ in dashes or marker, as grey needs."""
+    """Return a look. The cycles' lengths are coprime, so 77 differ in grey, by dashes or marker."""
     return {
         "color": colour or next(islice(palette(), place, None)),
         "linestyle": (0, _DASHES[place % len(_DASHES)]),
@@ -81,40 +106,68 @@ def style_at(place: int, colour: str = "") -> Style:
     }
 
 
-def styles_for(methods: Sequence[Variant]) -> dict[Variant, Style]:
-    names = [method.name for method in methods]
-    return dict(zip(methods, map(style_at, places_of(names), colours_of(names)), strict=True))
+def styles_for(
+    groups: Sequence[Sequence[Variant]], chosen: Mapping[Variant | str, Look] | None = None
+) -> dict[Variant, Style]:
+    """Give each variant one look, which differs from those of the others in any of its groups.
 
-
-def staggered(index: int, lines: int) -> tuple[float, float]:
-    """Where along one of several lines its markers go, so that they do not pile up."""
-    return 0.04 + 0.2 * index / lines, 0.2
+    Variants of one method that never meet all have that method's look. `chosen` holds what a
+    style asks for, by a variant or by a method's name.
+    """
+    numbers: dict[Variant, int] = {}  # among the variants of one method
+    for variant in (
+        variant for group in sorted(groups, key=len, reverse=True) for variant in group
+    ):
+        rivals = (other for group in groups if variant in group for other in group)
+        taken = {numbers.get(other) for other in rivals if other.name == variant.name}
+        numbers.setdefault(variant, next(number for number in count() if number not in taken))
+    columns = list(dict.fromkeys((v.name, numbers[v]) for group in groups for v in group))
+    columns.sort(key=lambda column: column[1] > 0)
+    names, chosen = [name for name, _ in columns], chosen or {}
+    looks = dict(zip(columns, map(style_at, places_of(names), colours_of(names)), strict=True))
+    return {
+        variant: looks[variant.name, numbers[variant]]
+        | chosen.get(variant.name, {})
+        | chosen.get(variant, {})
+        for group in groups
+        for variant in group
+    }
 
 
 def figure_size() -> tuple[float, float]:
-    """The style's width in inches, and the height that suits one plot."""
+    """Return the style's width in inches, and the height that suits one plot."""
     width, height = rcParams["figure.figsize"]
     return width, height
 
 
 def new_figure(height: float | None = None, width: float | None = None) -> Figure:
     usual_width, usual_height = figure_size()
-    return Figure(figsize=(width or usual_width, height or usual_height), layout="constrained")
+    return StyledFigure((width or usual_width, height or usual_height))
 
 
 def letters_in(inches: float) -> int:
-    """About how many letters fit."""
+    """Estimate how many letters fit in a line."""
     em = 0.47 if rcParams["mathtext.fontset"] == "stix" else 0.58
     return max(8, int(72 * inches / (em * rcParams["font.size"])))
 
 
-def typeset(text: str, share: float = 0.85) -> str:
-    """Plain text for Matplotlib, wrapped to a share of the figure's width.
+def axis_label(text: str, share: float) -> str:
+    """Prepare a label in which mathematics may stand between dollar signs, if it can be read."""
+    parts = re.split(r"(?<!\\)\$", text)
+    if len(parts) == 1 or len(parts) % 2 == 0 or not all(map(is_formula, parts[1::2])):
+        return typeset(text.replace(r"\$", "$"), share)
+    return text
+
+
+def typeset(text: str, share: float = 0.85, most: int = 120) -> str:
+    """Prepare plain text for Matplotlib, wrapped to a share of the figure's width.
 
     A name stays text. A character that the fonts lack appears as its code, as it does in LaTeX.
     """
+    if isinstance(text, Formula):
+        return f"${text.tex}${' ' * text.rest.startswith(' ')}{typeset(text.rest.lstrip(), share)}"
     fonts = [get_font(findfont(family)) for family in rcParams["font.family"]]
-    text = text if len(text) <= 80 else f"{text[:40]}…{text[-39:]}"
+    text = text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
     text = "".join(
         c if c.isprintable() and any(f.get_char_index(ord(c)) for f in fonts) else code_point(c)
         for c in text
@@ -125,21 +178,20 @@ def typeset(text: str, share: float = 0.85) -> str:
 
 
 def _with_exponents(line: str, font: FT2Font) -> str:
-    """10⁻⁶ as a formula, unless the rest needs a second font, which a line with one cannot have."""
+    """Set 10⁻⁶ as a formula, unless the rest needs a second font, which a formula rules out."""
     raised = re.sub(f"(?<=10)[{RAISED}]+", lambda power: f"$^{{{lowered(power[0])}}}$", line)
     return raised if all(font.get_char_index(ord(c)) for c in raised) else line
 
 
-def add_legend(figure: Figure, lines: Mapping[Variant, Line2D]) -> None:
-    share = 0.4 if figure_size()[0] >= WIDE else 0.7
-    place_legend(figure, list(lines.values()), [typeset(method.label, share) for method in lines])
-
-
-def place_legend(figure: Figure, lines: Sequence[Line2D], labels: Sequence[str]) -> None:
-    """Beside a wide plot, and below a narrow one. The figure grows to hold it."""
+def place_legend(
+    figure: Figure, lines: Sequence[Line2D], texts: Sequence[str], is_beside: bool = True
+) -> None:
+    """Put the legend beside a wide plot, and below any other. The figure grows to hold it."""
     width, height = figure.get_size_inches()
     line_height = 1.35 * rcParams["legend.fontsize"] / 72
-    if width >= WIDE:
+    is_beside &= width >= WIDE
+    labels = [typeset(text, 0.4 if is_beside else 0.75) for text in texts]
+    if is_beside:
         rows = sum(label.count("\n") + 1 for label in labels)
         figure.set_figheight(max(height, rows * line_height + 0.3))
         figure.legend(lines, labels, loc="outside right center")
@@ -151,7 +203,7 @@ def place_legend(figure: Figure, lines: Sequence[Line2D], labels: Sequence[str])
 
 
 def _legend_columns(lengths: list[int], width: float) -> int:
-    """The fewest columns that give the fewest rows. A line's sample takes nine letters."""
+    """Return the fewest columns that give the fewest rows. A line takes nine letters."""
     for rows in range(1, len(lengths)):
         columns = np.array_split(lengths, math.ceil(len(lengths) / rows))
         if sum(column.max() + 9 for column in columns) <= letters_in(width):

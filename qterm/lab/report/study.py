@@ -5,21 +5,26 @@ from dataclasses import replace
 from functools import partial
 
 from qterm.errors import InputError
-from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.pivot import Heading, Pivot
+from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.samples import Variant
-from qterm.lab.analysis.scoring import (
-    AT_THE_END,
+from qterm.lab.analysis.study import (
     PENALISED,
+    Study,
+    TrialState,
     any_failed,
     converged_share,
-    ratio,
+    is_ranked,
+    pairing,
+    ranked,
     score,
+    standings,
 )
-from qterm.lab.analysis.study import Study, TrialState, ranked, standings
 from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
 from qterm.lab.analysis.wording import (
     DASH,
     UNSOLVED,
+    Formula,
     listed,
     scientific,
     settings_text,
@@ -28,26 +33,41 @@ from qterm.lab.analysis.wording import (
     telling_digits,
     value_text,
 )
-from qterm.lab.model.measures import F
 from qterm.lab.model.records import last_line
-from qterm.lab.report.document import Block, Cell, Document, Record, Table, prose_table
-from qterm.lab.report.intervals import interval_plot
+from qterm.lab.report.document import (
+    Block,
+    Cell,
+    Document,
+    Plot,
+    Record,
+    Table,
+    prose_table,
+    sections_of,
+)
 from qterm.lab.report.plotting import Style, styles_for
-from qterm.lab.report.ratios import ratio_cell, ratio_record
+from qterm.lab.report.ranking import interval_plot, ratio_record
 from qterm.lab.report.study_plots import history_plot, map_plots, slice_plot, validation_plot
-from qterm.lab.report.sweep import sections_of
-from qterm.lab.report.tables import mark_if
+from qterm.lab.report.tables import labelled_records, mark_if, ratio_cell, row_header
 from qterm.support.progress import log
 
 PENALTY_NOTE = f" {UNSOLVED} {PENALISED}"
 
 
 def study_document(
-    studies: Sequence[Study], chosen: Study, house: HouseStyle = DEFAULT_STYLE
+    studies: Sequence[Study],
+    chosen: Study,
+    house: HouseStyle = DEFAULT_STYLE,
+    has_plots: bool = True,
 ) -> Document:
     studies = _restyled(studies, house)
     methods = [Variant(study.method, (("study", study.id),), "none") for study in studies]
-    styles = dict(zip((s.id for s in studies), styles_for(methods).values(), strict=True))
+    styles = dict(
+        zip(
+            (s.id for s in studies),
+            styles_for([methods], dict(house.looks.items())).values(),
+            strict=True,
+        )
+    )
     parts: dict[str, Iterable[Block | None]] = {
         "Validation": [_verdicts(studies), *_gains(studies, styles)],
         "Tuned against tuned": _standings(studies, styles),
@@ -56,6 +76,8 @@ def study_document(
         title = f"{study.label} ({number})" if study.label in parts else study.label
         if study.space and study.trials:
             parts[title] = _study_blocks(study, f"study{number}", styles[study.id])
+    if not has_plots:
+        parts = {k: [b for b in blocks if not isinstance(b, Plot)] for k, blocks in parts.items()}
     warnings = [f"{study.label}: {study.verdict()}" for study in studies if not study.validation]
     if chosen.missing:
         warnings.append(f"Missing, and left out of every figure: {listed(chosen.missing, 20)}.")
@@ -63,6 +85,7 @@ def study_document(
         "Command": chosen.command,
         "Study": chosen.id,
         "Objective": chosen.meaning,
+        "Files": "report.tex, report.md, tables/ and figures/",
     }
     title = f"Tuning of {listed((study.label for study in studies), 7)}"
     return Document(title, facts, sections_of(parts), warnings)
@@ -85,25 +108,30 @@ def _restyled(studies: Sequence[Study], house: HouseStyle) -> list[Study]:
         log.warning("A study's tables have no ± and no totals, so spread and totals do nothing.")
     if house.curve or house.against or house.x_scale or house.y_scale or house.relative is not None:
         log.warning("A study has no plots of convergence, so the style's keys for them do nothing.")
-    return [replace(s, label=labels.get(s.id, s.label)) for s in house.arranged(studies, named)]
+    labels = {study.id: study.label for study in studies} | labels
+    for name, formula in house.math.items():
+        labels |= {study.id: Formula(labels[study.id], formula) for study in named(name)}
+    return [replace(study, label=labels[study.id]) for study in house.arranged(studies, named)]
 
 
 def _form(study: Study, values: Iterable[float]) -> Callable[[float], str]:
-    """How values of the objective are written. Those of f get digits that tell these apart."""
-    if study.objective not in AT_THE_END:
+    """Return what writes the objective. One that is no cost gets digits that tell these apart."""
+    if study.objective.is_cost:
         return significant
     return partial(scientific, digits=min(12, telling_digits(values)))
 
 
 def _compared(study: Study) -> str:
-    return "ranks by f" if study.objective is F else study.objective.noun
+    return (
+        f"ranks by {study.objective.noun}" if is_ranked(study.objective) else study.objective.noun
+    )
 
 
 def _intervals(study: Study) -> str:
     return f"95% bootstrap intervals over {study.interval_kind}"
 
 
-def _verdicts(studies: Sequence[Study]) -> Table:
+def _verdicts(studies: Sequence[Study]) -> Table | None:
     records: list[Record] = [
         {
             "Method": study.label,
@@ -148,7 +176,7 @@ def _validation_row(study: Study, problems: slice) -> tuple[list[Cell], Record]:
         failed = any_failed(runs)
         cells.append(Cell("failed") if failed else Cell(text(value), mark_if(share < 1)))
         record |= {side: value, f"{side}_converged": share}
-    gain = ratio(best, default, study.objective)
+    gain = pairing(best, default, study.objective).ratio
     tuned = study.best and study.best.number
     return [*cells, ratio_cell(gain) if tuned else Cell("1.00")], record | ratio_record(gain)
 
@@ -216,13 +244,14 @@ def _study_blocks(study: Study, name: str, style: Style) -> list[Block | None]:
 
 def _by_problem(study: Study, name: str) -> Table:
     assert study.validation
-    comparison = Comparison(study.validation.default)
+    pivot = Pivot(Results(study.validation.default))
+    headings = {place[:2]: at[0] for at, [place] in pivot.cells.items()}
     rows, found = [], []
-    for index, (_, case) in enumerate(comparison.samples):
+    for index, place in enumerate(pivot.results.samples):
         row, record = _validation_row(study, slice(index, index + 1))
-        rows.append([*map(Cell, comparison.case_labels(case)), *row])
-        found.append((case, record))
-    header, records = comparison.case_header, comparison.case_records(found)
+        rows.append([*map(Cell, headings[place].texts), *row])
+        found.append((headings[place], Heading(()), record))
+    header, records = row_header(pivot), labelled_records(found)
     return _validation_table(f"{name}-validation", study, header, rows, records)
 
 

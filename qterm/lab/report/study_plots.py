@@ -11,12 +11,11 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
+from qterm.lab.analysis.penalties import penalised
 from qterm.lab.analysis.results import in_order
-from qterm.lab.analysis.scoring import AT_THE_END, costs
-from qterm.lab.analysis.study import Study, Trial, TrialState, best_of
+from qterm.lab.analysis.study import Study, Trial, TrialState, best_of, is_ranked
 from qterm.lab.analysis.trial_scale import TrialScale, scale_of
 from qterm.lab.analysis.wording import symbol, value_text
-from qterm.lab.model.measures import F
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import (
     WIDE,
@@ -76,13 +75,13 @@ def validation_plot(study: Study, name: str, style: Style) -> Plot | None:
     pairs = [
         pair
         for default, best in zip(study.validation.default, study.validation.best, strict=True)
-        for pair in zip(costs(default, study.objective), costs(best, study.objective), strict=False)
+        for pair in zip(*(penalised(run, study.objective) for run in (default, best)), strict=False)
     ]
     if not pairs:
         return None
     pairs = np.clip(pairs, -_FAR, _FAR).tolist()
     figure = new_figure()
-    scale, ends = "linear" if study.objective is F else "log", [np.min(pairs), np.max(pairs)]
+    scale, ends = "linear" if is_ranked(study.objective) else "log", [np.min(pairs), np.max(pairs)]
     axes = figure.add_subplot(xscale=scale, yscale=scale, box_aspect=1)
     axes.set(xlabel=f"Default parameters ({study.objective.noun})", ylabel="Best parameters")
     axes.plot(ends, ends, color="0.4", linewidth=0.8)
@@ -177,16 +176,16 @@ def _height(scale: TrialScale, trial: Trial) -> float:
 
 
 def _heading(study: Study) -> str:
-    return "f above the least trial's" if study.objective is F else study.objective.heading
+    return study.objective.heading + " above the least trial's" * is_ranked(study.objective)
 
 
 def _scale_note(scale: TrialScale) -> str:
     note = " Trials on the dotted line are far worse still." if scale.ceiling < math.inf else ""
-    return note + ("" if scale.origin is None else " The least f is drawn just below the next.")
+    return note + ("" if scale.origin is None else " The least is drawn just below the next.")
 
 
 def _objective_ticks(axis: Axis, study: Study, room: int = 8) -> None:
-    (power_ticks if study.objective in AT_THE_END else plain_log_ticks)(axis, room)
+    (plain_log_ticks if study.objective.is_cost else power_ticks)(axis, room)
 
 
 def _legend(axes: Axes) -> None:
@@ -196,7 +195,7 @@ def _legend(axes: Axes) -> None:
 
 
 def _choices(study: Study, key: str) -> list[Value]:
-    """The values of a listed parameter, which are set at equal steps; none for a range."""
+    """Return the values of a listed parameter, which are set at equal steps. A range has none."""
     values = study.space[key].values
     tried = [trial.parameters[key] for trial in study.trials]
     return in_order([*values, *tried]) if values else []

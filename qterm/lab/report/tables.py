@@ -1,58 +1,58 @@
-"""Tables of methods against problems."""
+"""Tables of a measure, with a row and a column for the settings of a pivot."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from statistics import fmean, median
+from statistics import median
 
-from qterm.lab.analysis.results import Comparison
-from qterm.lab.analysis.samples import Case, Sample, Variant
+from qterm.lab.analysis.pivot import Heading, Pivot, Place
+from qterm.lab.analysis.results import Results, gap_digits
+from qterm.lab.analysis.samples import Case, Sample, Unsolved, met_the_same
+from qterm.lab.analysis.statistics import Ratio, deviation
 from qterm.lab.analysis.style import DEFAULT_STYLE, HouseStyle
 from qterm.lab.analysis.wording import (
+    APART,
     CAVEAT,
     DASH,
     LEAST_F_NOTE,
-    RESTARTS_NOTE,
+    SHARED,
     UNSOLVED,
     decimals,
+    file_name,
     listed,
     scientific,
-    settings_text,
     significant,
+    symbol,
 )
-from qterm.lab.model.measures import (
-    ERROR,
-    F_GAP,
-    LEAST_F,
-    RESIDUAL,
-    RESTARTS,
-    SECONDS,
-    F,
-    Measure,
-    mean_gap,
-)
-from qterm.lab.model.records import Sweep, last_line
-from qterm.lab.report.document import Cell, Record, Table, prose_table
+from qterm.lab.model.goals import BUDGET, TOLERANCE
+from qterm.lab.model.measures import ERROR, F_GAP, LEAST_F, RESIDUAL, F, Measure, mean
+from qterm.lab.report.document import Cell, Record, Table
 
-SHARED, APART = "‡", "§"
-CAVEAT_NOTE = f"{CAVEAT} A start ended with a caveat, which the table of caveats gives."
+CAVEAT_NOTE = f"{CAVEAT} A start ended with a caveat, which the report's table of caveats gives."
 HIGHER_NOTE = f"{APART} It ended at a higher minimum than another method, and is not ranked."
+APART_NOTE = f"{APART} Solves that ended at different minima are not paired."
 SHARED_NOTE = (
     f"{SHARED} The starts ran in lockstep and share their time, which makes it less than that of "
     "a solve on its own."
 )
-UNEQUAL_NOTE = "Where the methods met different starts, none is in bold."
+PARTIAL_NOTE = (
+    f"{UNSOLVED} Only the starts on which both methods converged are counted, which flatters "
+    "the one that failed."
+)
 MOST_COLUMNS = 8  # with more methods than this, and fewer problems, the methods become the rows
 
 
 @dataclass(frozen=True)
 class GridValue:
-    """One method on one problem: what is shown, what the CSV file gets, and what is ranked."""
+    """One cell of a pivot: what is shown, what the CSV file gets, and what is ranked."""
 
     cell: Cell
     record: Record
     score: float | None = None  # the least of a problem is set in bold, and a total sums them
+
+
+Grid = dict[tuple[Heading, Heading], GridValue]  # by row and column
 
 
 def mark_if(unsolved: bool) -> str:
@@ -60,206 +60,267 @@ def mark_if(unsolved: bool) -> str:
 
 
 def with_notes(caption: str, notes: Iterable[str], cells: Iterable[Cell]) -> str:
-    """A note begins with its mark, and is added if a cell bears that mark."""
+    """Add to a caption each note whose first character is a mark that some cell bears."""
     marks = "".join(cell.detail for cell in cells)
     return " ".join([caption, *(note for note in notes if note[0] in marks)])
 
 
 def grid_table(
-    comparison: Comparison,
+    pivot: Pivot,
     name: str,
     caption: str,
-    value_of: Callable[[Variant, Case, Sample], GridValue | None],
+    value_of: Callable[..., GridValue | None],
     notes: Iterable[str] = (),
     total_text: Callable[[float], str] | None = None,
 ) -> Table | None:
-    """Rows and columns with no value are left out. `total_text` adds the sums of the scores."""
-    grid: dict[Case, dict[Variant, GridValue]] = {}
-    unequal = set()
-    for case in comparison.cases:
-        samples = comparison.on(case)
-        if values := {m: v for m, sample in samples.items() if (v := value_of(m, case, sample))}:
-            grid[case] = values
-        if len({frozenset(samples[m].draws) for m, v in values.items() if v.score is not None}) > 1:
-            unequal.add(case)
+    """Make a table from the value of each cell's places. Empty rows and columns are left out.
+
+    `total_text` adds the sums of the scores.
+    """
+    places = {(row, column): found for (row, column, _), found in pivot.cells.items()}
+    grid = {at: value for at, found in places.items() if (value := value_of(*found))}
     if not grid:
         return None
-    records = comparison.case_records(
-        (case, {"method": method.key} | value.record)
-        for case, values in grid.items()
-        for method, value in values.items()
-    )
-    methods = [m for m in comparison.methods if any(m in values for values in grid.values())]
-    cells = [_cells(methods, values, case not in unequal) for case, values in grid.items()]
-    titles = [comparison.case_title(case) for case in grid]
-    labels = [comparison.case_labels(case) for case in grid]
+    records = labelled_records((*at, value.record) for at, value in grid.items())
+    rivals: dict[frozenset[Case], Grid] = defaultdict(dict)
+    for at, value in grid.items():
+        rivals[frozenset(place.case for place in places[at])][at] = value
+    is_fair = True
+    for own in rivals.values():
+        ranked = [p for at, value in own.items() if value.score is not None for p in places[at]]
+        fair = all(met_the_same(q.sample for q in ranked if q.case == p.case) for p in ranked)
+        grid |= _least_in_bold(own) if fair else {}
+        is_fair &= fair
+    rows = list(dict.fromkeys(row for row, _ in grid))
+    columns = [column for column in pivot.inner_headings if any((r, column) in grid for r in rows)]
+    labels = [row.texts or [""] for row in rows]
     if total_text:
-        cells.append(_cells(methods, _totals(methods, grid, total_text), ranked=not unequal))
-        titles.append("Total")
-        labels.append(["Total", *[""] * len(comparison.varying)])
+        totals = _totals(grid, rows, columns, total_text)
+        grid |= _least_in_bold(totals) if is_fair else totals
+        rows.append(Heading(()))
+        labels.append(["Total", *[""] * (len(labels[0]) - 1)])
+    cells = [[grid[r, c].cell if (r, c) in grid else Cell(DASH) for c in columns] for r in rows]
     caption = with_notes(caption, notes, (cell for row in cells for cell in row))
-    caption += f" {UNEQUAL_NOTE}" if unequal else ""
-    if len(methods) > max(MOST_COLUMNS, len(grid)) and len(grid) <= MOST_COLUMNS:
-        rows = [[Cell(m.label), *row] for m, *row in zip(methods, *cells, strict=True)]
-        return Table(name, caption, ["Method", *titles], rows, records)
-    header = comparison.case_header + [method.label for method in methods]
-    rows = [[*map(Cell, names), *row] for names, row in zip(labels, cells, strict=True)]
-    count = len(comparison.case_header)
-    return Table(name, caption, header, rows, records, labels=count, has_total=bool(total_text))
+    caption += "" if is_fair else " Where the methods met different starts, none is in bold."
+    titles = [column.label for column in columns]
+    problems = len(rows) - bool(total_text)
+    if pivot.is_default and len(columns) > MOST_COLUMNS >= problems:
+        turned = [[Cell(title), *row] for title, *row in zip(titles, *cells, strict=True)]
+        return Table(
+            name, caption, ["Method", *(r.label or "Total" for r in rows)], turned, records
+        )
+    body = [[*map(Cell, names), *row] for names, row in zip(labels, cells, strict=True)]
+    header = row_header(pivot) or [""]
+    return Table(
+        name, caption, header + titles, body, records, len(header), has_total=bool(total_text)
+    )
 
 
-def _cells(methods: list[Variant], values: dict[Variant, GridValue], ranked: bool) -> list[Cell]:
-    """One problem's. Those that read the same as the least are in bold too."""
-    scored = [value for value in values.values() if value.score is not None]
-    least = min(scored, key=lambda value: value.score or 0, default=None)
-    best = least.cell.text if least and ranked and len(values) > 1 else None
+def row_header(pivot: Pivot) -> list[str]:
+    named = {"method": "Method", "problem": "Problem"}
+    return [named.get(setting.name, symbol(setting.name)) for setting in pivot.outer]
+
+
+def labelled_records(rows: Iterable[tuple[Heading, Heading, Record]]) -> list[Record]:
+    """Put each record's settings before it. One with the name of a column gets its whole key."""
+    rows = list(rows)
+    taken = {column for *_, record in rows for column in record}
     return [
-        replace(value.cell, bold=value.score is not None and value.cell.text == best)
-        if (value := values.get(method))
-        else Cell(DASH)
-        for method in methods
+        {
+            setting.key
+            if setting.name in taken or (setting.is_methods and setting.name != "method")
+            else setting.name: value
+            for setting, value in (outer.record | inner.record).items()
+        }
+        | record
+        for outer, inner, record in rows
     ]
+
+
+def _least_in_bold(rivals: Grid) -> Grid:
+    """Set the least in bold, with those that read the same."""
+    scored = [value for value in rivals.values() if value.score is not None]
+    if not scored or len(rivals) < 2:
+        return rivals
+    best = min(scored, key=lambda value: value.score or 0).cell.text
+    return {
+        at: replace(v, cell=replace(v.cell, bold=v.score is not None and v.cell.text == best))
+        for at, v in rivals.items()
+    }
 
 
 def _totals(
-    methods: list[Variant], grid: dict[Case, dict[Variant, GridValue]], text: Callable[[float], str]
-) -> dict[Variant, GridValue]:
-    """A sum that lacks a problem would flatter its method, so there is none."""
+    grid: Grid, rows: list[Heading], columns: list[Heading], text: Callable[[float], str]
+) -> Grid:
+    """Sum each column that has every row, since a sum that lacks one would flatter its method."""
     totals = {}
-    for method in methods:
-        found = [values[method].score for values in grid.values() if method in values]
-        scores = [score for score in found if score is not None]
-        total = math.fsum(scores) if len(scores) == len(grid) else None
-        totals[method] = GridValue(Cell(DASH if total is None else text(total)), {}, total)
+    for column in columns:
+        found = [grid[row, column].score for row in rows if (row, column) in grid]
+        if len(scores := [score for score in found if score is not None]) == len(rows):
+            totals[Heading(()), column] = GridValue(
+                Cell(text(total := math.fsum(scores))), {}, total
+            )
     return totals
 
 
-def cost_table(
-    comparison: Comparison, measure: Measure, house: HouseStyle = DEFAULT_STYLE
+def measure_table(
+    pivot: Pivot, measure: Measure, style: HouseStyle = DEFAULT_STYLE, own_caption: str = ""
 ) -> Table | None:
-    """The typical cost and its spread over the starts."""
-    timed = measure is SECONDS
-    scale, unit = time_unit(comparison.samples.values()) if timed else (1.0, "")
-    subject = f"Time of one solve in {unit}, without compilation" if timed else measure.heading
-    average, deviation = ("median", "median absolute") if timed else ("mean", "standard")
+    """Tabulate a measure's typical value over the starts, with its spread."""
+    results = pivot.results
+    scale, unit = time_unit(results.samples.values(), measure)
+    several = any(len(sample.draws) > 1 for sample in results.samples.values())
+    has_spread = style.spread and measure.average != "worst" and measure is not F_GAP
+    has_spread &= not pivot.pool
+    ranks = measure is F_GAP or (measure.is_cost and results.goal is TOLERANCE)
 
-    several = any(len(sample.draws) > 1 for sample in comparison.samples.values())
+    def text(value: float, case: Case | None = None) -> str:
+        if measure is F_GAP:
+            return scientific(value, gap_digits(results.on(case).values()) if case else 3)
+        if measure.is_cost and not measure.is_time:
+            return f"{value:.{1 if several or pivot.pool else 0}f}"
+        return significant(value * scale) if measure.is_time else f"{value:{measure.form}}"
 
-    def text(cost: float) -> str:
-        return significant(cost * scale) if timed else f"{cost:.{1 if several else 0}f}"
-
-    def value_of(method: Variant, case: Case, sample: Sample) -> GridValue:
-        costs = list(sample.costs(measure).values())
-        record = _summary(costs) | _tally(sample, case)
-        record |= {"shared": sample.shared} if timed else {}
-        if not costs:
-            return GridValue(unsolved_cell(sample), record)
-        typical, detail = sample.typical(measure), unsolved_mark(sample)
-        if house.spread and len(costs) > 1 and not detail:
-            spread = scale * float(record["mad" if timed else "sd"] or 0)
-            detail = f"± {spread:.{decimals(typical * scale) if timed else 0}f}"
-        detail += SHARED if timed and sample.shared else ""
-        detail += remarks(sample)
-        is_ranked = sample.complete and not (sample.higher or case.is_budget)
-        return GridValue(Cell(text(typical), detail), record, typical if is_ranked else None)
-
-    ranks = len(comparison.methods) > 1 and not comparison.is_budget
-    totals = house.totals and not comparison.is_budget
-    spread = f" ± {deviation} deviation" if house.spread else ""
-    caption = f"{subject}: {average}{spread} over the starts" if several else subject
-    caption += ", with each problem's least in bold." if ranks else "."
-    if totals and not all(sample.complete for sample in comparison.samples.values()):
-        caption += " Only a method that solved everything has a total."
-    notes = [_unsolved_note(comparison, average), HIGHER_NOTE, SHARED_NOTE, CAVEAT_NOTE]
-    return grid_table(comparison, measure.key, caption, value_of, notes, text if totals else None)
-
-
-def gap_table(comparison: Comparison) -> Table | None:
-    """f − f* at the end of a budget."""
-    digits = {case: comparison.gap_digits(case) for case in comparison.cases}
-
-    def value_of(method: Variant, case: Case, sample: Sample) -> GridValue:
-        starts = sample.succeeded.values()
-        record = _summary([*map(F_GAP.of, starts)]) | _tally(sample, case)
-        if not starts:
-            return GridValue(unsolved_cell(sample), record)
-        gap, record[LEAST_F] = mean_gap(starts), any(LEAST_F in start.values for start in starts)
-        cell = Cell(scientific(gap, digits[case]), unsolved_mark(sample) + remarks(sample))
-        return GridValue(cell, record, gap if sample.complete else None)
-
-    caption = (
-        "f − f* at the end of the budget: the mean over the starts, with each problem's least in "
-        "bold. 0 is within the rounding of f."
-    )
-    caption += f" {LEAST_F_NOTE}" if comparison.uses_least_f else ""
-    notes = [_unsolved_note(comparison, "mean"), CAVEAT_NOTE]
-    return grid_table(comparison, F_GAP.key, caption, value_of, notes)
-
-
-def minimum_table(comparison: Comparison) -> Table | None:
-    def value_of(method: Variant, case: Case, sample: Sample) -> GridValue | None:
-        values = [F.of(start) for start in sample.starts.values() if F.key in start.values]
-        if not values:
+    def value_of(*places: Place) -> GridValue | None:
+        samples, case = [place.sample for place in places], places[0].case
+        if any(sample.starts and not sample.has(measure) for sample in samples):
             return None
-        marks = mark_if(not sample.complete) + remarks(sample)
-        record: Record = {"f": max(values), "higher_minima": len(sample.higher)}
-        return GridValue(Cell(f"{max(values):.{12 if case.is_budget else 7}g}", marks), record)
+        value, low, high, marks = pivot.estimate(places, measure, None)
+        record: Record = {"geometric_mean": value, "low": low, "high": high}
+        record = record if pivot.pool else _summary(list(samples[0].values(measure).values()))
+        solved, starts = sum(s.solved for s in samples), sum(len(s.draws) for s in samples)
+        record |= {case.goal.succeeded: solved, "starts": starts}
+        record |= {"shared": SHARED in marks} if measure.is_time else {}
+        record |= {LEAST_F: samples[0].uses_least_f} if measure is F_GAP and solved else {}
+        record |= {"best": pivot.choices(places)} if pivot.best_over else {}
+        detail = marks.replace(UNSOLVED, f"{UNSOLVED}{solved}/{starts}")
+        if math.isnan(value):
+            return GridValue(Cell(DASH, detail) if samples[0].starts else Cell("failed"), record)
+        if has_spread and solved == starts > 1:
+            spread = scale * float(record["mad" if measure.is_time else "sd"] or 0)
+            form = f".{decimals(value * scale) if measure.is_time else 0}f"
+            detail = f"± {spread:{form if measure.is_cost else '.2g'}}{detail}"
+        is_ranked = (
+            UNSOLVED not in marks and APART not in marks and measure is case.goal.measure(measure)
+        )
+        return GridValue(
+            Cell(text(value, case), detail), record, value if ranks and is_ranked else None
+        )
+
+    caption = measure.heading
+    if measure.is_time:
+        caption += f" of one solve in {unit}, without compilation"
+    if measure is F_GAP and results.goal is BUDGET:
+        caption += " at the end of the budget"
+    if several:
+        kind = "median absolute" if measure.is_time else "standard"
+        caption += f": {measure.average}{f' ± {kind} deviation' * has_spread} over the starts"
+    caption += ", with each problem's least in bold." if ranks and len(results.methods) > 1 else "."
+    totals = (
+        style.totals and measure.is_cost and ranks and not any(s.is_methods for s in pivot.outer)
+    )
+    if totals and not all(sample.complete for sample in results.samples.values()):
+        caption += " Only a method that solved everything has a total."
+    if measure is F_GAP:
+        caption += " 0 is within the rounding of f."
+    unsolved = (
+        f"{UNSOLVED} So many of the starts are counted, as the others {results.goal.fell_short}. "
+        f"The {measure.average} covers those alone, and is not ranked."
+    )
+    notes = [unsolved, HIGHER_NOTE, SHARED_NOTE, CAVEAT_NOTE]
+    name, caption = measure_file(measure), (own_caption or caption) + _pivot_notes(pivot, measure)
+    return grid_table(pivot, name, caption, value_of, notes, text if totals else None)
+
+
+def ratio_table(
+    pivot: Pivot, measure: Measure, baseline: str, own_caption: str = ""
+) -> Table | None:
+    """Tabulate paired ratios of a measure to a baseline's."""
+
+    def value_of(*places: Place) -> GridValue:
+        value, low, high, marks = pivot.estimate(places, measure, baseline)
+        is_own = all(pivot.baseline_on(place.case, baseline) == place for place in places)
+        cell = ratio_cell(
+            Ratio(value, math.nan if is_own else low, high, not math.isnan(value)), marks
+        )
+        return GridValue(cell, {"ratio": value, "low": low, "high": high})
+
+    caption = own_caption or (
+        f"{measure.heading} relative to {pivot.baseline_label(baseline)}: the geometric mean of "
+        "the paired ratios, with its 95% bootstrap interval."
+    )
+    caption += _pivot_notes(pivot, measure)
+    return grid_table(
+        pivot, "ratios", caption, value_of, [PARTIAL_NOTE, APART_NOTE, SHARED_NOTE, CAVEAT_NOTE]
+    )
+
+
+def ratio_cell(ratio: Ratio, marks: str = "") -> Cell:
+    if not ratio.pairs:
+        return Cell(DASH, marks)
+    value, interval = ratio.texts()
+    return Cell(value, interval + marks)
+
+
+def measure_file(measure: Measure) -> str:
+    return file_name([measure.key], set())
+
+
+def _pivot_notes(pivot: Pivot, measure: Measure) -> str:
+    """Say what was pooled, and which values `best_over` chose."""
+    chosen: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for method, case, sample in (place for places in pivot.cells.values() for place in places):
+        if values := pivot.choices([Place(method, case, sample)]):
+            chosen[method.family.label][values].append(pivot.results.case_title(case))
+    notes = [
+        pivot.pool_note,
+        f" {LEAST_F_NOTE}" * (measure is F_GAP and pivot.results.uses_least_f),
+    ]
+    for label, uses in chosen.items():
+        own = [text + f" on {listed(on)}" * (len(uses) > 1) for text, on in uses.items()]
+        notes.append(f" {label} is best with {'; '.join(own)}.")
+    return "".join(notes)
+
+
+def minimum_table(pivot: Pivot) -> Table | None:
+    def value_of(place: Place) -> GridValue | None:
+        _, case, sample = place
+        if not sample.has(F):
+            return None
+        value = sample.value(F, Unsolved.COUNTED)
+        cell = Cell(f"{value:.{case.goal.digits_of_f}g}", sample.marks)
+        return GridValue(cell, {"f": value, "higher_minima": len(sample.higher)})
 
     notes = [
-        f"{UNSOLVED} Some starts {comparison.fell_short}.",
+        f"{UNSOLVED} Some starts {pivot.results.goal.fell_short}.",
         f"{APART} It ended at a higher minimum than another method.",
         CAVEAT_NOTE,
     ]
-    return grid_table(comparison, "f", "f at the end, the highest of the starts.", value_of, notes)
+    return grid_table(pivot, "f", "f at the end, the highest of the starts.", value_of, notes)
 
 
-def restart_table(comparison: Comparison) -> Table | None:
-    def value_of(method: Variant, case: Case, sample: Sample) -> GridValue | None:
-        mean = sample.restarts / max(1, len(sample.starts))
-        return GridValue(Cell(f"{mean:.4g}"), {"mean": mean}) if mean else None
+def event_table(results: Results, measure: Measure) -> Table | None:
+    """Tabulate something that happens in some solves, such as restarts."""
 
-    caption = (
-        f"Restarts in a solve, where there were any: the mean over the starts. {RESTARTS_NOTE}"
-    )
-    return grid_table(comparison, RESTARTS.key, caption, value_of)
+    def value_of(place: Place) -> GridValue:
+        value = place.sample.value(measure, Unsolved.COUNTED)
+        return GridValue(Cell(f"{value:.4g}"), {"mean": value})
 
-
-def _tally(sample: Sample, case: Case) -> Record:
-    return {
-        "finished" if case.is_budget else "converged": sample.solved,
-        "starts": len(sample.draws),
-    }
+    caption = f"{measure.heading} in a solve, where there were any: the mean over the starts. "
+    pivot = Pivot(results.where_nonzero(measure))
+    return grid_table(pivot, measure.key, caption + measure.note, value_of)
 
 
-def _unsolved_note(comparison: Comparison, average: str) -> str:
-    return (
-        f"{UNSOLVED} So many of the starts are counted, as the others {comparison.fell_short}. "
-        f"The {average} covers those alone, and is not ranked."
-    )
-
-
-def _summary(costs: list[float]) -> Record:
-    if not costs:
-        return dict.fromkeys(("mean", "sd", "min", "max", "median", "mad"))
-    mean, middle = fmean(costs), median(costs)
-    squares = math.fsum((cost - mean) ** 2 for cost in costs)
-    return {
-        "mean": mean,
-        "sd": math.sqrt(squares / (len(costs) - 1)) if len(costs) > 1 else None,
-        "min": min(costs),
-        "max": max(costs),
-        "median": middle,
-        "mad": median(abs(cost - middle) for cost in costs),
-    }
-
-
-def accuracy_table(comparison: Comparison) -> Table | None:
-    def value_of(method: Variant, case: Case, sample: Sample) -> GridValue | None:
+def accuracy_table(pivot: Pivot) -> Table | None:
+    def value_of(place: Place) -> GridValue | None:
+        sample = place.sample
         if not sample.starts:
             return None
-        residual = _worst(map(RESIDUAL.of, sample.starts.values()))
-        error = _worst(map(ERROR.of, sample.starts.values()))
-        detail = f"/ {scientific(error)}" + ("" if sample.complete else UNSOLVED)
+        residual, error = (
+            sample.value(measure, Unsolved.COUNTED) if sample.has(measure) else math.nan
+            for measure in (RESIDUAL, ERROR)
+        )
+        detail = f"/ {scientific(error)}" + mark_if(not sample.complete)
         return GridValue(Cell(scientific(residual), detail), {"residual": residual, "error": error})
 
     caption = (
@@ -267,100 +328,29 @@ def accuracy_table(comparison: Comparison) -> Table | None:
         "On an ill-conditioned problem a small residual can leave a large error. There is no "
         "error where x* is unknown or not unique."
     )
-    note = f"{UNSOLVED} Some starts {comparison.fell_short}."
-    return grid_table(comparison, "accuracy", caption, value_of, [note])
+    note = f"{UNSOLVED} Some starts {pivot.results.goal.fell_short}."
+    return grid_table(pivot, "accuracy", caption, value_of, [note])
 
 
-def parameter_table(comparison: Comparison) -> Table | None:
-    """The parameters that the methods' labels do not show."""
-    uses: dict[str, dict[str, list[str]]] = {}
-    for (method, case), sample in comparison.samples.items():
-        given = {key: value for key, value in sample.parameters.items() if value is not None}
-        fixed = {key: value for key, value in given.items() if key not in dict(method.swept)}
-        if fixed:
-            texts = uses.setdefault(method.renamed or method.decorated(), {})
-            texts.setdefault(settings_text(fixed), []).append(case.name)
-    records: list[Record] = [
-        {"Method": label, "Parameters": text + (f" on {listed(names)}" if len(texts) > 1 else "")}
-        for label, texts in uses.items()
-        for text, names in texts.items()
-    ]
-    if not records:
-        return None
-    return prose_table("parameters", "The parameters that were not swept.", records)
-
-
-def trouble_table(comparison: Comparison, sweep: Sweep) -> Table | None:
-    found = [(name, DASH, f"Missing: {why}") for name, why in sweep.missing.items()]
-    for job, why in sweep.skipped.items():
-        name, _, problem = job.partition(" ")
-        found.append((problem, name, f"Skipped: {why}"))
-    for (method, case), sample in comparison.samples.items():
-        if sample.complete:
-            continue
-        failures = [last_line(run.failure) for run in sample.runs if run.failure]
-        statuses = Counter(start.status for start in sample.starts.values() if not start.succeeded)
-        events = [f"Failed: {failure[:300]}" for failure in dict.fromkeys(failures)]
-        events += [f"{n} of {len(sample.draws)} starts ended as {s}" for s, n in statuses.items()]
-        found.append((comparison.case_title(case), method.label, "; ".join(events)))
-    if not found:
-        return None
-    header = ("Problem", "Method", "What happened")
-    records: list[Record] = [dict(zip(header, row, strict=True)) for row in found]
-    caption = f"Missing matrices, skipped and failed jobs, and starts that {comparison.fell_short}."
-    return prose_table("unsolved", caption, records)
-
-
-def caveat_table(comparison: Comparison) -> Table | None:
-    records: list[Record] = [
-        {
-            "Problem": comparison.case_title(case),
-            "Method": method.label,
-            "Starts": f"{len(sample.caveats)} of {len(sample.draws)}",
-            "Caveat": sample.caveats[0],
-        }
-        for (method, case), sample in comparison.samples.items()
-        if sample.caveats
-    ]
-    caption = "Solves that did what was asked, but whose result is in doubt."
-    return prose_table("caveats", caption, records) if records else None
-
-
-def start_records(comparison: Comparison) -> list[Record]:
-    """One row for each solve."""
-    return comparison.case_records(
-        (
-            case,
-            {
-                **{"method": method.key, "seed": run.config.seed, "start": index},
-                **start.as_dict(),
-                **{"seconds_shared": run.seconds_shared, "run": run.id},
-            },
-        )
-        for (method, case), sample in comparison.samples.items()
-        for run in sample.runs
-        for index, start in enumerate(run.starts)
+def time_unit(samples: Iterable[Sample], measure: Measure) -> tuple[float, str]:
+    """Return the factor and the name of the unit that suits these times."""
+    times = [time for sample in samples for time in sample.values(measure).values()]
+    return (
+        (1e3, "milliseconds")
+        if measure.is_time and times and median(times) < 1
+        else (1.0, "seconds")
     )
 
 
-def time_unit(samples: Iterable[Sample]) -> tuple[float, str]:
-    times = [seconds for sample in samples for seconds in sample.costs(SECONDS).values()]
-    return (1e3, "milliseconds") if times and median(times) < 1 else (1.0, "seconds")
-
-
-def unsolved_mark(sample: Sample) -> str:
-    return "" if sample.complete else f"{UNSOLVED}{sample.solved}/{len(sample.draws)}"
-
-
-def remarks(sample: Sample) -> str:
-    """The marks of a sample whose solves succeeded, but not plainly."""
-    return (APART if sample.higher else "") + (CAVEAT if sample.caveats else "")
-
-
-def unsolved_cell(sample: Sample) -> Cell:
-    return Cell(DASH, unsolved_mark(sample)) if sample.starts else Cell("failed")
-
-
-def _worst(values: Iterable[float]) -> float:
-    numbers = list(values)
-    return math.nan if any(map(math.isnan, numbers)) else max(numbers)
+def _summary(values: Sequence[float]) -> Record:
+    if not values:
+        return dict.fromkeys(("mean", "sd", "min", "max", "median", "mad"))
+    middle = median(values)
+    return {
+        "mean": mean(values),
+        "sd": deviation(values) if len(values) > 1 else None,
+        "min": min(values),
+        "max": max(values),
+        "median": middle,
+        "mad": median(abs(value - middle) for value in values),
+    }

@@ -13,6 +13,7 @@ import qterm
 from qterm.errors import InputError
 from qterm.lab.model import measures
 from qterm.lab.model.config import JobConfig, Limits
+from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.records import Curve, Outcome
 from qterm.lab.solvers.base import Solve
 from qterm.problems.instances import Instance, Quadratic, Smooth, curvature_of
@@ -102,7 +103,7 @@ class QuadraticSolver:
             max_seconds=limits.max_seconds,
             curves=limits.curves,
             components=limits.components,
-            is_budget=limits.is_budget,
+            is_budget=limits.goal is BUDGET,
         )
         rule = PreparedRule(self._rule, self._config.compiled)
         if all(system.A is systems[0].A for system in systems):
@@ -208,7 +209,7 @@ def _outcome(
         measures.ERROR.key: _error(instance, result),
         measures.FALLBACKS.key: int(result.fallbacks),
     }
-    if limits.is_budget or result.f is not None:
+    if limits.goal is BUDGET or result.f is not None:
         problem = instance.within()
         first, f = problem.fun(instance.x0)[0], problem.fun(result.x)[0]
         values |= {measures.F.key: f, measures.F0: first}

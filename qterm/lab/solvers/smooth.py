@@ -9,6 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from qterm.errors import InputError
 from qterm.lab.model.config import JobConfig, Limits
+from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.records import Curve
 from qterm.lab.solvers.base import Solve
 from qterm.lab.solvers.judge import outcome_of, start_of
@@ -191,8 +192,8 @@ def _readers(problem: Smooth, limits: Limits) -> dict[str, Callable[[Point], flo
 
 def _stopping(problem: Smooth, limits: Limits, runs: int) -> Stopping:
     """Translate the limits. A budget has only those that are set, and f* is sought on demand."""
-    needs_minimum = limits.is_budget or "f" in (limits.stop, *limits.curves)
-    most_iterations = math.inf if limits.is_budget else DEFAULT_MAXITER
+    needs_minimum = limits.goal is BUDGET or "f" in (limits.stop, *limits.curves)
+    most_iterations = math.inf if limits.goal is BUDGET else DEFAULT_MAXITER
     return Stopping(
         stop=limits.stop,
         tol=limits.tol,
@@ -202,10 +203,10 @@ def _stopping(problem: Smooth, limits: Limits, runs: int) -> Stopping:
         measure=None if limits.stop in QUANTITIES else partial(_measure_at, problem, limits.stop),
         maxiter=most_iterations if limits.max_iter is None else limits.max_iter,
         maxfev=(limits.max_evaluations or math.inf)
-        if limits.is_budget
+        if limits.goal is BUDGET
         else limits.evaluation_limit,
         seconds=math.inf if limits.max_seconds is None else limits.max_seconds,
-        is_budget=limits.is_budget,
+        is_budget=limits.goal is BUDGET,
         runs=runs,
     )
 

@@ -12,8 +12,8 @@ import numpy as np
 import yaml
 
 from qterm.errors import InputError
+from qterm.lab.analysis.samples import job_metrics
 from qterm.lab.model.config import JobConfig, Settings, flatten, keys_of
-from qterm.lab.model.measures import job_metrics
 from qterm.lab.model.records import Curve, Outcome, Run, last_line
 from qterm.lab.store import compat
 from qterm.lab.store.entries import NAME, Entry, Points, StoredRun
@@ -103,10 +103,11 @@ def is_own_file(name: str) -> bool:
 
 def as_params(config: Mapping[str, object]) -> dict[str, str]:
     """Return the config as MLflow params, without the characters for which MLflow fails all."""
-    return {
-        re.sub(r"[^\w.\- ]", "_", key)[:250]: as_text(value)
-        for key, value in flatten(config).items()
-    }
+    return {as_key(key): as_text(value) for key, value in flatten(config).items()}
+
+
+def as_key(name: str) -> str:
+    return re.sub(r"[^\w.\- ]", "_", name)[:250]
 
 
 def as_dataset(name: str, problem_id: str) -> dict[str, str]:
@@ -158,8 +159,8 @@ def job_entry(name: str, identity: str, run: Run, started: int) -> Entry:
         },
     )
     if run.failure is None:
-        entry.metrics = job_metrics(run.starts)
-        if caveat := next((s.message for s in run.starts if s.converged and s.message), None):
+        entry.metrics = job_metrics(run)
+        if caveat := next((s.caveat for s in run.starts if s.converged and s.caveat), None):
             entry.tags[CAVEAT] = as_text(caveat)
     else:
         entry.status = "FAILED"

@@ -4,13 +4,19 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 
-from qterm.lab.analysis.scoring import converged_share, score
-from qterm.lab.analysis.study import Study, Trial, TrialState, Validation, best_of
+from qterm.lab.analysis.study import (
+    Study,
+    Trial,
+    TrialState,
+    Validation,
+    best_of,
+    converged_share,
+    score,
+)
 from qterm.lab.model.config import MethodConfig, Settings
-from qterm.lab.model.measures import MEASURES, F
+from qterm.lab.model.measures import COSTS, SECONDS, cost_named
 from qterm.lab.model.records import Run
 from qterm.lab.model.space import Dimension
-from qterm.lab.model.tuning import OBJECTIVES
 from qterm.lab.store import Entry, Store, StoredRun, compat, layout
 from qterm.lab.store.layout import STUDY_FILE
 
@@ -63,8 +69,10 @@ def add_results(closing: Entry, study: Study, method_file: str) -> None:
     sides = {"best": validation.best, "default": validation.default}
     metrics = {"ratio": gain.value, "ratio_low": gain.low, "ratio_high": gain.high}
     for side, runs in sides.items():
-        measures = [study.objective, *(cost for cost in OBJECTIVES.values() if cost is not F)]
-        scores = {f"{side}_{measure.key}": score(runs, measure) for measure in measures}
+        measures = [study.objective, *COSTS, SECONDS]
+        scores = {
+            f"{side}_{layout.as_key(measure.key)}": score(runs, measure) for measure in measures
+        }
         metrics |= {key: value for key, value in scores.items() if not math.isnan(value)}
         metrics[f"{side}_converged"] = converged_share(runs)
     closing.metrics = {f"validation.{key}": value for key, value in metrics.items()}
@@ -102,7 +110,7 @@ def read_study(store: Store, row: StoredRun) -> Study:
             trial = layout.known(Trial, fields | {"state": TrialState(fields["state"])})
             if not trial.lost or trial.number not in trials:  # a lost one may have run again
                 trials[trial.number] = trial
-    objective = next(measure for measure in MEASURES if measure.key == content["objective"])
+    objective = cost_named(content["objective"])
     validation = None
     # Once a trial has been deleted, the best of the others may not be the one that was validated.
     best = best_of(trials.values(), objective) if len(trials) == content["budget"] else None

@@ -15,6 +15,7 @@ from qterm.lab.jobs.job import Job, check_config, make_solver, method_code_of
 from qterm.lab.jobs.planning import Plan, Planner
 from qterm.lab.model.command import MOST_JOBS, Tuning
 from qterm.lab.model.config import JobConfig, MethodConfig
+from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.labels import describe, varying_keys
 from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure, cost_among
 from qterm.lab.model.records import Run
@@ -135,7 +136,7 @@ def _check_size(spaces: Sequence[Space], tuning: Tuning, first: MethodConfig) ->
 
 
 def _objective(chosen: str | None, members: Sequence[Member]) -> Measure:
-    budgets = {member.config.is_budget for member in members}
+    budgets = {member.config.goal is BUDGET for member in members}
     if len(budgets) > 1:
         raise InputError("A study has one objective, so it cannot mix budgets with tolerances.")
     if budgets == {True}:

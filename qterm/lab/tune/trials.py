@@ -4,9 +4,9 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from qterm.lab.analysis.scoring import AT_THE_END, Limit, converged_share, costs, limit_for
+from qterm.lab.analysis.penalties import Limit, limit_for, penalised
 from qterm.lab.analysis.statistics import geometric_mean
-from qterm.lab.analysis.study import Trial, TrialState, Validation, scored
+from qterm.lab.analysis.study import Trial, TrialState, Validation, converged_share, scored
 from qterm.lab.jobs.execution import pass_on_trouble
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.model.config import JobConfig
@@ -78,7 +78,7 @@ class Evaluator:
         if failed := next((run for run in runs if run.failure is not None), None):
             return Trial(number, point, TrialState.FAILED, failure=failed.failure, lost=failed.lost)
         objective = self.plan.study.objective
-        if objective in AT_THE_END:  # a trial has spent its budget, and cannot be cut
+        if not objective.is_cost:  # only a cost is sure to grow, so no other trial can be cut
             trial = scored(number, point, runs, objective)
             return dataclasses.replace(trial, slowest=[None] * len(runs))
         cut = [
@@ -89,7 +89,7 @@ class Evaluator:
         value = geometric_mean(
             cost
             for run, config, was_cut in zip(runs, self._configs, cut, strict=True)
-            for cost in costs(dataclasses.replace(run, config=config), objective, was_cut)
+            for cost in penalised(dataclasses.replace(run, config=config), objective, was_cut)
         )
         slowest = [
             int(max(map(limit.measure.of, run.starts))) if converged_share([run]) == 1 else None

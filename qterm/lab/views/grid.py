@@ -10,11 +10,10 @@ from zipfile import BadZipFile
 
 from qterm.lab.analysis.colours import colours_of
 from qterm.lab.analysis.histories import needs_log_axis
-from qterm.lab.analysis.results import Comparison, is_number
+from qterm.lab.analysis.results import Results, is_number
 from qterm.lab.analysis.samples import Case, Variant
 from qterm.lab.jobs.identity import digest
 from qterm.lab.model.labels import setting_text
-from qterm.lab.model.measures import ranking_cost
 from qterm.lab.model.records import Curve, Run
 from qterm.lab.store import Store, StoredRun, layout, views
 from qterm.lab.store.series import Points, median_curve
@@ -25,7 +24,7 @@ _NOT_IN_KEYS = re.compile(r"[^\w.\- ]")
 
 
 class Grid:
-    """Methods against cases. A run needs only its id and config, unless it had a budget.
+    """Methods against cases.
 
     `rows` are the runs in the store, and `known` their curves for the UI, where at hand, by id.
     """
@@ -38,13 +37,13 @@ class Grid:
         known: Mapping[str, Points],
     ) -> None:
         self.store, self.rows, self._known = store, rows, known
-        self.runs = [store.run(r.id) if r.config.is_budget and not r.starts else r for r in runs]
-        self.comparison = Comparison(self.runs)
-        self.methods = self.comparison.methods
-        self.cost = ranking_cost([rows[run.id].metrics for run in runs if rows[run.id].metrics])
+        self.runs = runs
+        self.results = Results(self.runs)
+        self.methods = self.results.methods
+        self.cost = self.results.cost
         names = [method.name for method in self.methods]
         self.colours = dict(zip(self.methods, colours_of(names), strict=True))
-        cases, varying = self.comparison.cases, self.comparison.varying
+        cases, varying = self.results.cases, self.results.varying
         self.titles = _titles(cases, varying)
         # Cases that differ only in tolerance share their curves.
         shared = _titles(cases, [key for key in varying if key != "tol"])
@@ -52,7 +51,7 @@ class Grid:
 
     def jobs(self, method: Variant, case: Case) -> list[Run]:
         """Several if the seed was swept."""
-        sample = self.comparison.samples.get((method, case))
+        sample = self.results.samples.get((method, case))
         return sample.runs if sample else []
 
     def problems(self) -> dict[str, Case]:

@@ -5,16 +5,16 @@ hundreds of jobs. And under a budget, what stands in for f* belongs to the sweep
 """
 
 import math
-from collections.abc import Iterable
-from statistics import fmean
 
 import numpy as np
 
 from qterm.lab.analysis.histories import less_least_f, spent
-from qterm.lab.analysis.results import Comparison, over_the_best
+from qterm.lab.analysis.ranking import ranking
+from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.samples import Case, Variant
 from qterm.lab.jobs.identity import digest
-from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS, Measure, mean_gap
+from qterm.lab.model.goals import BUDGET
+from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS, Measure
 from qterm.lab.store import Entry, StoredRun, layout, views
 from qterm.lab.store.series import Points, median_logs
 from qterm.lab.views.grid import CURVES, Grid
@@ -33,13 +33,13 @@ def methods_view(parent: StoredRun, grid: Grid) -> views.View:
     """It stores the methods' runs, unless they are there."""
     metrics: Metrics = {method: {} for method in grid.methods}
     sections: dict[str, list[views.Chart]] = {}
-    for part in grid.comparison.parts():
-        own, charts = (_budget_part if part.is_budget else _tolerance_part)(grid, part)
+    for part in grid.results.parts():
+        own, charts = (_budget_part if part.goal is BUDGET else _tolerance_part)(grid, part)
         metrics = {method: metrics[method] | own.get(method, {}) for method in grid.methods}
         sections |= charts
-    if grid.comparison.is_budget:
+    if grid.results.goal is BUDGET:
         sections["log₁₀ ‖g‖/‖g₀‖ by cost"] = grid.curve_charts()
-    overall, order = (LOG_GAP, RANK) if grid.comparison.is_budget else (_ratio_key(grid),) * 2
+    overall, order = (LOG_GAP, RANK) if grid.results.goal is BUDGET else (_ratio_key(grid),) * 2
     jobs = digest([run.id for run in grid.runs])[:12]
     _store_methods(parent, grid, metrics, jobs)
 
@@ -67,7 +67,7 @@ def _store_methods(parent: StoredRun, grid: Grid, metrics: Metrics, jobs: str) -
     for method, own in metrics.items():
         tags = {SUMS_UP: jobs, layout.PARENT: parent.id, layout.FORMAT: str(layout.FORMAT_VERSION)}
         tags |= {layout.KIND: "method", layout.COLOUR: grid.colours[method]}
-        rows = (grid.rows[run.id] for s in grid.comparison.of(method).values() for run in s.runs)
+        rows = (grid.rows[run.id] for s in grid.results.of(method).values() for run in s.runs)
         if job := next((row for row in rows if layout.CAVEAT in row.tags), None):
             tags[layout.CAVEAT] = layout.as_text(f"{job.name}: {job.tags[layout.CAVEAT]}")
         series = {k: grid.gradient_curve(grid.jobs(method, c)) for k, c in grid.problems().items()}
@@ -89,9 +89,12 @@ def _ratio_key(grid: Grid) -> str:
     return f"{grid.cost.key} over the best"
 
 
-def _tolerance_part(grid: Grid, part: Comparison) -> tuple[Metrics, dict[str, list[views.Chart]]]:
-    costs = {method: _costs(grid, method, part.of(method)) for method in part.methods}
-    ratios = over_the_best({m: {c: max(own[c], 1) for c in own} for m, own in costs.items()})
+def _tolerance_part(grid: Grid, part: Results) -> tuple[Metrics, dict[str, list[views.Chart]]]:
+    ratios = ranking(part)
+    costs = {
+        method: {case: s.value(grid.cost) for case, s in part.of(method).items() if s.complete}
+        for method in part.methods
+    }
     keys = {case: f"{grid.cost.key}/{grid.titles[case]}" for case in part.cases}
     metrics = {
         method: ({_ratio_key(grid): ratios[method]} if own else {})
@@ -107,26 +110,14 @@ def _tolerance_part(grid: Grid, part: Comparison) -> tuple[Metrics, dict[str, li
     }
 
 
-def _costs(grid: Grid, method: Variant, cases: Iterable[Case]) -> dict[Case, float]:
-    """The mean cost of each case on which every start converged."""
-    costs = {}
-    for case in cases:
-        jobs = [grid.rows[run.id].metrics for run in grid.jobs(method, case)]
-        if all(job.get("converged") == 1 for job in jobs):
-            costs[case] = fmean(map(grid.cost.among, jobs))
-    return costs
-
-
-def _budget_part(grid: Grid, part: Comparison) -> tuple[Metrics, dict[str, list[views.Chart]]]:
+def _budget_part(grid: Grid, part: Results) -> tuple[Metrics, dict[str, list[views.Chart]]]:
     """The bars are of logarithms, as f − f* spans many decades and the UI's bars are linear."""
     metrics: Metrics = {}
-    for rank, (method, ratio) in enumerate(part.over_the_best().items(), 1):
+    for rank, (method, ratio) in enumerate(ranking(part).items(), 1):
         whole = {case: sample for case, sample in part.of(method).items() if sample.complete}
         metrics[method] = {RANK: rank, **({LOG_GAP: math.log10(ratio)} if whole else {})}
         for case, sample in whole.items():
-            metrics[method][f"{F_GAP.key}/{grid.titles[case]}"] = mean_gap(
-                sample.succeeded.values()
-            )
+            metrics[method][f"{F_GAP.key}/{grid.titles[case]}"] = sample.value(F_GAP)
     lines = [views.line(_gap_key(grid, case)) for case in _with_f(grid)]
     title = "log₁₀(f − least f found)" if part.uses_least_f else "log₁₀(f − f*)"
     return metrics, {title: [*lines[:1], views.bars(LOG_GAP), *lines[1:]]}
@@ -134,9 +125,11 @@ def _budget_part(grid: Grid, part: Comparison) -> tuple[Metrics, dict[str, list[
 
 def _with_f(grid: Grid) -> list[Case]:
     """The cases with a budget whose solves recorded f."""
-    samples = grid.comparison.samples.items()
-    found = {c for (_, c), sample in samples if c.is_budget and "f" in sample.runs[0].config.curves}
-    return [case for case in grid.comparison.cases if case in found]
+    samples = grid.results.samples.items()
+    found = {
+        c for (_, c), sample in samples if c.goal is BUDGET and "f" in sample.runs[0].config.curves
+    }
+    return [case for case in grid.results.cases if case in found]
 
 
 def _gap_key(grid: Grid, case: Case) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 
 from qterm.lab.analysis.samples import case_of
+from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.labels import job_name, varying_keys
 from qterm.lab.model.measures import F_GAP, RESIDUAL, RESTARTS, SECONDS, F
 from qterm.lab.model.records import Run
@@ -33,7 +34,7 @@ def show_sweep(
         return []
     grid = Grid(store, runs, rows, curves or {})
     # Jobs are compared directly if they are few, and all have a metric to be ranked by.
-    has_budget = any(run.config.is_budget for run in runs)
+    has_budget = any(run.config.goal is BUDGET for run in runs)
     by_job = len(runs) <= max(MOST_JOBS, len(grid.methods)) and not (
         has_budget or grid.cost.otherwise
     )
@@ -58,7 +59,7 @@ def _additions(parent: StoredRun, grid: Grid, with_curves: bool) -> list[Entry]:
     named_by = varying_keys([run.config for run in grid.runs])
     methods = {
         run.id: method
-        for case in grid.comparison.cases
+        for case in grid.results.cases
         for method in grid.methods
         for run in grid.jobs(method, case)
     }
@@ -90,8 +91,8 @@ def _additions(parent: StoredRun, grid: Grid, with_curves: bool) -> list[Entry]:
 def _jobs_table(parent: StoredRun, grid: Grid) -> views.View:
     swept = varying_keys([run.config for run in grid.runs])
     rows = grid.rows.values()
-    metrics = [F_GAP.key, F.key] if any(run.config.is_budget for run in grid.runs) else []
-    metrics += [grid.cost.key] if grid.comparison.is_budget else [grid.cost.key, "converged"]
+    metrics = [F_GAP.key, F.key] if any(run.config.goal is BUDGET for run in grid.runs) else []
+    metrics += [grid.cost.key] if grid.results.goal is BUDGET else [grid.cost.key, "converged"]
     metrics += [SECONDS.key, RESIDUAL.key]
     metrics += [RESTARTS.key] if any(row.metrics.get(RESTARTS.key) for row in rows) else []
     has_caveat = any(layout.CAVEAT in row.tags for row in rows)

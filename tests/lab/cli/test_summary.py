@@ -4,7 +4,7 @@ from lab.support import view
 
 import qterm.lab
 from qterm.lab.cli import summary
-from qterm.lab.store import Store, open_store
+from qterm.lab.store import open_store
 from qterm.lab.views.pages import stored_pages
 
 SWEEP = "method=cg,sd problem.n=20 max_iter=60 starts=2"
@@ -24,12 +24,11 @@ def test_unconverged_starts_are_marked_in_both_forms(qterm_, monkeypatch):
     assert "†" not in qterm_("method=cg problem.n=20 seed=0,1").out
 
 
-def test_a_caveat_is_printed_once_also_for_reused_jobs(qterm_, folder, monkeypatch):
+def test_a_caveat_is_printed_once_also_for_reused_jobs(qterm_, folder):
     A, b = 2 * np.eye(10) - np.eye(10, k=1) - np.eye(10, k=-1), np.zeros(10)
     A[0, 0] = b[0] = 1e30
     np.save(folder / "K.npy", A)
     np.save(folder / "f.npy", b)
-    monkeypatch.delattr(Store, "run")
     for tally in ("2 run", "2 reused"):
         out = qterm_("method=cg,bb1 problem.path=K.npy problem.rhs=f.npy workers=1").out
         assert tally in out and "converged with a caveat in 2 jobs" in out

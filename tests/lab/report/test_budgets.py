@@ -95,7 +95,8 @@ def test_a_style_chooses_the_curves_the_axes_and_the_scales():
     assert "f-p" not in found and {"time-p", "raw_time-p"} < set(found)
     for name, values in (("f_time-p", [64, 8, 8, 1]), ("raw_f_time-p", SHAPE)):
         [axes] = found[name].figure.axes
-        assert axes.lines[0].get_xydata().T.tolist() == [[1, 2, 5, 7], list(np.divide(values, 64))]
+        seconds = [0.001, 0.002, 0.005, 0.007]
+        assert axes.lines[0].get_xydata().T.tolist() == [seconds, list(np.divide(values, 64))]
         assert (axes.get_xscale(), axes.get_yscale()) == ("log", "linear")
 
 

@@ -21,7 +21,8 @@ NAMES = ["gyro_k", "a<b", "=1+1", "<script>alert(1)</script>", r"[50%] $x^2$ & {
 
 
 def write(runs, folder, **fields):
-    return write_report(lambda: sweep_document(sweep(runs, **fields), curve_reader(runs)), folder)
+    write_report(lambda: sweep_document(sweep(runs, **fields), curve_reader(runs)), folder)
+    return folder / "index.html"
 
 
 @pytest.fixture(scope="module")
@@ -165,8 +166,8 @@ from lab.report.made_up import curve_reader, run, sweep
 from qterm.lab.report import drawing, writing
 from qterm.lab.report.sweep import sweep_document
 
-runs, here, draw = [run("bb1", [9]), run("dy", [8])], [], drawing._files
-drawing.cores, drawing._files = lambda: 2, lambda *plot: here.append(plot) or draw(*plot)
+runs, here, draw = [run("bb1", [9]), run("dy", [8])], [], drawing.plot_files
+drawing.cores, drawing.plot_files = lambda: 2, lambda *plot: here.append(plot) or draw(*plot)
 for plots in (0, 99):
     here.clear()
     build = lambda: sweep_document(sweep(runs), curve_reader(runs))

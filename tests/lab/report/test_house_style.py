@@ -9,10 +9,11 @@ from lab.report.made_up import ALG1, curve_reader, matrix, run, spectrum, sweep
 from PIL import Image
 
 from qterm.errors import InputError
-from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.pivot import Pivot
+from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.style import HouseStyle, read_style
 from qterm.lab.model.measures import ITERATIONS
-from qterm.lab.report import tables
+from qterm.lab.report import listings, tables
 from qterm.lab.report.latex import table_latex
 from qterm.lab.report.plotting import in_style
 from qterm.lab.report.sweep import sweep_document
@@ -34,7 +35,7 @@ def test_methods_are_renamed_ordered_left_out_and_summed(tmp_path):
     house = style(
         tmp_path, "rename: {alg1: Ours}\norder: [alg1]\nleave_out: [sd]\nspread: no\ntotals: yes"
     )
-    table = tables.cost_table(Comparison(RUNS, house), ITERATIONS, house)
+    table = tables.measure_table(Pivot(Results(RUNS, house)), ITERATIONS, house)
     assert table.header == ["Problem", "Ours", "BB1"]
     assert [cell.text for cell in table.rows[-1]] == ["Total", "222.0", "332.0"]
     assert all(row[1].bold for row in table.rows) and "±" not in repr(table)
@@ -43,14 +44,14 @@ def test_methods_are_renamed_ordered_left_out_and_summed(tmp_path):
 def test_a_method_that_lacks_a_problem_has_no_total():
     house = HouseStyle(totals=True)
     runs = [*RUNS[2:], run("sd", [1, 1]), run("dy", [1, -1]), run("dy", [1, 1], spectrum("set2"))]
-    total = tables.cost_table(Comparison(runs), ITERATIONS, house).rows[-1]
+    total = tables.measure_table(Pivot(Results(runs)), ITERATIONS, house).rows[-1]
     assert [cell.text for cell in total[1:]] == ["332.0", "222.0", "–", "–"]
 
 
 def test_renamed_variants_keep_what_tells_them_apart():
     runs = [run(ALG1 | {"r": r}, [5]) for r in (1, 2)]
     house = HouseStyle(rename={"alg1": "Ours", "alg1,r=2": "Best"})
-    assert [method.label for method in Comparison(runs, house).methods] == ["Ours (r = 1)", "Best"]
+    assert [method.label for method in Results(runs, house).methods] == ["Ours (r = 1)", "Best"]
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def test_renamed_variants_keep_what_tells_them_apart():
 )
 def test_a_slip_in_the_style_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
-        Comparison(RUNS, style(tmp_path, text))
+        Results(RUNS, style(tmp_path, text))
 
 
 @pytest.mark.parametrize(("font", "size"), [("serif", 8), ("sans", 10)])
@@ -83,10 +84,9 @@ def test_figures_have_the_width_and_the_type_that_were_asked_for(tmp_path, font,
     runs = RUNS[1::2]
     with in_style(house):
         document = sweep_document(sweep(runs), curve_reader(runs), house=house)
-    figures = list(
-        write_report(lambda: document, tmp_path, house=house).parent.glob("figures/*.pdf")
-    )
-    assert document.lead.title == "set2" and not document.lead.figure.axes[0].get_title()
+    write_report(lambda: document, tmp_path, house=house)
+    figures = list(tmp_path.glob("figures/*.pdf"))
+    assert document.lead.name == "convergence-set2" and not document.lead.figure.axes[0].get_title()
     assert len(figures) == 6
     for figure in figures:
         content = figure.read_bytes()
@@ -110,10 +110,10 @@ def test_long_and_wide_tables_break_and_keep_their_type(tmp_path, options):
     runs = [run(ALG1 | {"r": r}, [1000 * n + r] * 2, spectrum(n=n)) for r, n in grid]
     wordy = [run("bb1", [1], matrix("M" * 90), failure="Error: " + "why " * 70)]
     found = [
-        tables.cost_table(Comparison(runs), ITERATIONS),
-        tables.cost_table(Comparison(RUNS[:4]), ITERATIONS),
-        tables.cost_table(Comparison(wordy), ITERATIONS),
-        tables.trouble_table(Comparison(wordy), sweep(wordy)),
+        tables.measure_table(Pivot(Results(runs)), ITERATIONS),
+        tables.measure_table(Pivot(Results(RUNS[:4])), ITERATIONS),
+        tables.measure_table(Pivot(Results(wordy)), ITERATIONS),
+        listings.trouble_table(Results(wordy), sweep(wordy)),
     ]
     preamble = rf"\documentclass[{options}]{{article}}\usepackage{{booktabs}}\begin{{document}}"
     source = preamble + "".join(map(table_latex, found)) + r"\end{document}"

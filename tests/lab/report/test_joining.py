@@ -3,9 +3,11 @@ from dataclasses import replace
 from lab.report.made_up import matrix, outcome, run, spectrum, sweep
 
 from qterm.lab.analysis.joining import join
-from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.pivot import Pivot
+from qterm.lab.analysis.ranking import against
+from qterm.lab.analysis.results import Results
 from qterm.lab.model.measures import ITERATIONS
-from qterm.lab.report import ratios, tables
+from qterm.lab.report import listings, tables
 
 FILE = matrix("K", kind="file", path="K.mtx")
 MINE = {"name": "mine", "file": "mine.py"}
@@ -14,12 +16,12 @@ MINE = {"name": "mine", "file": "mine.py"}
 def joined(*commands, sources=None):
     sweeps = [replace(sweep(runs), id=8 * "abc"[i]) for i, runs in enumerate(commands)]
     found = join(sweeps, (sources or {}).get)
-    return Comparison(found.runs), found.warnings
+    return Results(found.runs), found.warnings
 
 
-def pairs(comparison):
-    first, second = comparison.methods[:2]
-    return ratios.pairing(comparison, first, second, comparison.cases, ITERATIONS).ratio.pairs
+def pairs(results):
+    first, second = results.methods[:2]
+    return against(results, first, second, ITERATIONS).ratio.pairs
 
 
 def on(problem_id, *arguments):
@@ -27,12 +29,12 @@ def on(problem_id, *arguments):
 
 
 def test_more_starts_replace_fewer_and_only_common_ones_are_paired():
-    comparison, warnings = joined(
+    results, warnings = joined(
         [run("bb1", [10, 20]), run("dy", [30, 30])], [run("bb1", [10, 20, 90, 80])]
     )
-    table = tables.cost_table(comparison, ITERATIONS)
+    table = tables.measure_table(Pivot(results), ITERATIONS)
     assert [(r["mean"], r["starts"]) for r in table.records] == [(50, 4), (30, 2)]
-    assert pairs(comparison) == 2 and warnings == []
+    assert pairs(results) == 2 and warnings == []
     assert not any(cell.bold for cell in table.rows[0]) and "different starts" in table.caption
 
 
@@ -45,20 +47,25 @@ def test_other_seeds_are_not_paired_unless_the_instance_is_fixed():
 
 def test_a_job_counts_once_and_a_success_replaces_a_failure():
     reused = run("bb1", [10, 20])
-    comparison, _ = joined(
+    results, _ = joined(
         [reused, run("dy", [1, 1], failure="Error")],
         [reused, run("dy", [5, 7])],
         [run("bb1", [10, 20])],
     )
-    assert [record["iterations"] for record in tables.start_records(comparison)] == [10, 20, 5, 7]
+    assert [record["iterations"] for record in listings.start_records(Pivot(results))] == [
+        10,
+        20,
+        5,
+        7,
+    ]
 
 
 def test_an_edited_matrix_gets_rows_of_its_own():
-    comparison, (warning,) = joined(
+    results, (warning,) = joined(
         [on("old", "bb1", [10], FILE)], [on("new", "dy", [20], FILE), on("new", "bb1", [5], FILE)]
     )
     assert [
-        [cell.text for cell in row] for row in tables.cost_table(comparison, ITERATIONS).rows
+        [cell.text for cell in row] for row in tables.measure_table(Pivot(results), ITERATIONS).rows
     ] == [
         ["K", "aaaaaaaa", "10", "–"],
         ["K", "bbbbbbbb", "5", "20"],
@@ -68,20 +75,20 @@ def test_an_edited_matrix_gets_rows_of_its_own():
 
 def test_runs_without_a_digest_are_paired_only_where_no_file_can_have_changed():
     assert pairs(joined([run("bb1", [1])], [on("new", "dy", [2])])[0]) == 1
-    comparison, (warning,) = joined([run("bb1", [1], FILE)], [run("dy", [2], FILE)])
-    assert pairs(comparison) == 0 and "no digest" in warning
+    results, (warning,) = joined([run("bb1", [1], FILE)], [run("dy", [2], FILE)])
+    assert pairs(results) == 0 and "no digest" in warning
     reused = run("bb1", [1], FILE)
     assert pairs(joined([reused], [reused, run("dy", [2], FILE)])[0]) == 1
 
 
 def test_an_edited_rule_gets_a_column_of_its_own():
     before, after = run(MINE, [10]), run(MINE, [10], spectrum("set2"))
-    comparison, (warning,) = joined([before], [after], sources={before.id: b"1", after.id: b"2"})
-    assert [m.key for m in comparison.methods] == ["mine,from=aaaaaaaa", "mine,from=bbbbbbbb"]
+    results, (warning,) = joined([before], [after], sources={before.id: b"1", after.id: b"2"})
+    assert [m.key for m in results.methods] == ["mine,from=aaaaaaaa", "mine,from=bbbbbbbb"]
     assert "not the same" in warning
-    assert comparison.baseline("mine,from=bbbbbbbb") == comparison.methods[1]
-    comparison, (warning,) = joined([before], [after], sources={before.id: b"1", after.id: b"1"})
-    assert len(comparison.methods) == 1 and "imports" in warning
+    assert results.baseline("mine,from=bbbbbbbb") == results.methods[1]
+    results, (warning,) = joined([before], [after], sources={before.id: b"1", after.id: b"1"})
+    assert len(results.methods) == 1 and "imports" in warning
 
 
 def test_a_release_that_reports_more_of_a_solve_makes_no_other_version():
@@ -90,5 +97,5 @@ def test_a_release_that_reports_more_of_a_solve_makes_no_other_version():
 
 
 def test_a_method_whose_solves_end_otherwise_is_another_version():
-    comparison, (warning,) = joined([run("bb1", [10, 20])], [run("bb1", [10, 21, 30])])
-    assert len(comparison.methods) == 2 and "ended otherwise" in warning
+    results, (warning,) = joined([run("bb1", [10, 20])], [run("bb1", [10, 21, 30])])
+    assert len(results.methods) == 2 and "ended otherwise" in warning

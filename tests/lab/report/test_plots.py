@@ -8,10 +8,9 @@ from matplotlib.colors import to_rgb
 from scipy.spatial.distance import pdist
 
 from qterm.lab.analysis.colours import colours_of
-from qterm.lab.analysis.histories import held, least_so_far, over_first
-from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.histories import held, least_so_far, over_first, peaks
+from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.samples import Variant
-from qterm.lab.report.convergence import peaks
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import in_style, styles_for
 from qterm.lab.report.sweep import sweep_document
@@ -26,10 +25,10 @@ def plots_of(runs, read=None):
 
 def test_every_method_keeps_its_style_and_differs_in_grey():
     methods = [Variant(name, (), "none") for name in [*METHODS, "mine"]]
-    styles = styles_for(methods)
+    styles = styles_for([methods])
     assert len({(s["linestyle"], s["marker"]) for s in styles.values()}) == len(methods)
     for method in methods[:-1]:
-        assert styles_for([method])[method]["marker"] == styles[method]["marker"]
+        assert styles_for([[method]])[method]["marker"] == styles[method]["marker"]
 
 
 @pytest.mark.parametrize("names", [["alg1", "abb"], [*ALL, "mine"], ["alg1"] * 35, [*"ab"] * 200])
@@ -101,7 +100,7 @@ def test_a_big_sweep_reads_and_draws_a_bounded_part():
     runs = [run(ALG1 | {"r": r}, [r + 1, r + 2], spectrum(n=n)) for r, n in grid]
     asked, read = [], curve_reader(runs)
     plots = plots_of(runs, lambda run_id: asked.append(run_id) or read(run_id))
-    assert len(Comparison(runs).samples) == 900
+    assert len(Results(runs).samples) == 900
     assert len(plots) < 30 and len(asked) < 200
 
 
@@ -175,7 +174,7 @@ def test_stepsize_plots_mark_the_inverse_eigenvalues_where_known():
 
 def test_components_are_drawn_from_the_run_that_has_them():
     runs = [run("bb1", [9]), run("bb1", [9], components=[1, -2])]
-    assert Comparison(runs).runs == runs[1:]
+    assert Results(runs).runs == runs[1:]
     (axes,) = recording(runs, components=lambda g: np.c_[g, -2 * g])["components-set1"]
     assert [line.get_ydata()[0] for line in axes.lines] == [50, 100]
     assert [text.get_text() for text in axes.figure.legends[0].texts] == [

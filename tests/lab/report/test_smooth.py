@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from lab.report.made_up import outcome, run, sweep
 
-from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.charts import instance_costs
+from qterm.lab.analysis.results import Results
 from qterm.lab.model.measures import EVALUATIONS
 from qterm.lab.model.records import Curve
-from qterm.lab.report import ratios
 from qterm.lab.report.document import Plot
 from qterm.lab.report.plotting import in_style
-from qterm.lab.report.profiles import instance_costs
+from qterm.lab.report.ranking import ranking_table
 from qterm.lab.report.sweep import sweep_document
 
 
@@ -35,9 +35,9 @@ def blocks(runs):
 
 
 def ranking(runs):
-    comparison = Comparison(runs)
-    baseline = comparison.baseline("bb1")
-    table = ratios.ranking_table(ratios.standings(comparison, baseline), baseline, comparison)
+    results = Results(runs)
+    baseline = results.baseline("bb1")
+    table = ranking_table(results, baseline)
     return table, next(record for record in table.records if record["method"] == "alg1")
 
 
@@ -75,7 +75,9 @@ def test_solves_at_different_minima_are_marked_and_never_paired():
     lower, higher = found["evaluations"].rows[-1][1:]
     assert (lower.bold, higher.bold, higher.detail) == (True, False, "§")
     assert [cell.text for cell in found["f"].rows[-1]] == ["wells", "0", "1"]
-    assert instance_costs(Comparison(runs), EVALUATIONS).tolist() == [[100, 50]] * 2
+    results = Results(runs)
+    cases = [[*results.on(case).values()] for case in results.cases]
+    assert instance_costs(cases, EVALUATIONS).tolist() == [[100, 50]] * 2
     assert "leaves out 1 instance with different minima" in found["data-profile"].caption
 
 

@@ -6,21 +6,23 @@ from lab.report.made_up import ALG1, matrix, outcome, run, spectrum, sweep
 
 from qterm import Status
 from qterm.errors import InputError
-from qterm.lab.analysis.results import Comparison
+from qterm.lab.analysis.pivot import Pivot
+from qterm.lab.analysis.ranking import against
+from qterm.lab.analysis.results import Results
 from qterm.lab.model.labels import describe, sweep_name, varying_keys
-from qterm.lab.model.measures import ITERATIONS, SECONDS
+from qterm.lab.model.measures import ITERATIONS, RESTARTS, SECONDS
 from qterm.lab.model.records import Outcome
-from qterm.lab.report import ratios, tables
+from qterm.lab.report import listings, ranking, tables
 from qterm.lab.report.document import Cell
-from qterm.lab.report.paper import published_blocks
+from qterm.lab.report.published import paper_blocks
 
 
 def iterations(*runs):
-    return tables.cost_table(Comparison(list(runs)), ITERATIONS)
+    return tables.measure_table(Pivot(Results(list(runs))), ITERATIONS)
 
 
 def published(*runs):
-    return {table.name: table for table in published_blocks(Comparison(list(runs)))[1:]}
+    return {table.name: table for table in paper_blocks(Results(list(runs)))[1:]}
 
 
 def test_mean_spread_and_best():
@@ -47,7 +49,7 @@ def test_unconverged_starts_are_marked_and_neither_averaged_nor_ranked():
 
 def test_trouble_names_missing_matrices_failures_and_statuses():
     runs = [run("bb1", [10, -500]), run("mg", [1], failure="Traceback\nZeroDivisionError: no\n")]
-    table = tables.trouble_table(Comparison(runs), sweep(runs, missing={"gyro_k": "no network"}))
+    table = listings.trouble_table(Results(runs), sweep(runs, missing={"gyro_k": "no network"}))
     assert [row[-1].text for row in table.rows] == [
         "Missing: no network",
         "1 of 2 starts ended as max_iter",
@@ -64,16 +66,16 @@ def test_swept_parameters_and_preconditioners_make_columns():
         "Algorithm 1 (τ = 0.1)",
         "Algorithm 1 (τ = 0.1) + Jacobi",
     ]
-    chosen = Comparison(runs).baseline("alg1,tau=0.30,precond=jacobi")
+    chosen = Results(runs).baseline("alg1,tau=0.30,precond=jacobi")
     assert chosen.label == "Algorithm 1 (τ = 0.3) + Jacobi"
     with pytest.raises(InputError, match=r"Choose from: alg1,tau=0\.1 "):
-        Comparison(runs).baseline("bb1")
+        Results(runs).baseline("bb1")
 
 
 def test_a_parameter_that_follows_the_problem_keeps_one_column():
     runs = [run({"name": "sl", "m": m}, [5], spectrum(s)) for m, s in [(6, "set1"), (5, "set2")]]
     assert iterations(*runs).header == ["Problem", "SL"]
-    rows = tables.parameter_table(Comparison(runs)).rows
+    rows = listings.parameter_table(Results(runs)).rows
     assert [row[1].text for row in rows] == ["m = 6 on set1", "m = 5 on set2"]
 
 
@@ -96,7 +98,7 @@ def test_many_methods_on_few_problems_become_rows():
 
 
 def test_ranking_puts_reliability_first_and_pairs_by_instance():
-    comparison = Comparison(
+    results = Results(
         [
             run("bb1", [200, 2000, 20]),
             run("sd", [10, -9, 1]),
@@ -104,8 +106,8 @@ def test_ranking_puts_reliability_first_and_pairs_by_instance():
             run("dy", [90, 1200, 10]),
         ]
     )
-    baseline = comparison.baseline(None)
-    table = ratios.ranking_table(ratios.standings(comparison, baseline), baseline, comparison)
+    baseline = results.baseline(None)
+    table = ranking.ranking_table(results, baseline)
     assert [[cell.text for cell in row[:4]] for row in table.rows] == [
         ["Algorithm 1", "3/3", "1.00", "baseline"],
         ["DY", "3/3", "1.03", "within noise"],
@@ -116,9 +118,9 @@ def test_ranking_puts_reliability_first_and_pairs_by_instance():
 
 
 def test_the_default_baseline_is_one_that_converged():
-    comparison = Comparison([run(ALG1, [1], failure="Error"), run("bb1", [4]), run("dy", [1000])])
-    assert comparison.baseline(None).name == "bb1"
-    table = ratios.baseline_table(comparison, comparison.baseline("dy"))
+    results = Results([run(ALG1, [1], failure="Error"), run("bb1", [4]), run("dy", [1000])])
+    assert results.baseline(None).name == "bb1"
+    table = ranking.baseline_table(results, results.baseline("dy"))
     assert [cell.text for cell in table.rows[0]] == ["set1", "–", "0.0040"]
 
 
@@ -129,25 +131,27 @@ def test_distance_from_cr_uses_the_same_preconditioner():
         ("bb1", "jacobi"): 20,
         ("cr", "jacobi"): 10,
     }
-    comparison = Comparison([run(m, [n], precond=p) for (m, p), n in counts.items()])
-    assert [cell.text for cell in ratios.cr_table(comparison).rows[0]] == [
+    results = Results([run(m, [n], precond=p) for (m, p), n in counts.items()])
+    assert [cell.text for cell in ranking.cr_table(results).rows[0]] == [
         "set1",
         "3.00",
         "2.00",
     ]
-    assert ratios.cr_table(Comparison([run("bb1", [1]), run("cg", [1])])) is None
+    assert ranking.cr_table(Results([run("bb1", [1]), run("cg", [1])])) is None
 
 
 def test_one_interrupted_solve_moves_no_time():
-    comparison = Comparison([run("bb1", [100, 110, 9000]), run("dy", [200, 220, 210])])
-    assert tables.cost_table(comparison, SECONDS).rows[0][1] == Cell("1.10", "± 0.10", bold=True)
-    paired = ratios.pairing(comparison, *comparison.methods, comparison.cases, SECONDS)
+    results = Results([run("bb1", [100, 110, 9000]), run("dy", [200, 220, 210])])
+    assert tables.measure_table(Pivot(results), SECONDS).rows[0][1] == Cell(
+        "1.10", "± 0.10", bold=True
+    )
+    paired = against(results, *results.methods, SECONDS)
     assert paired.ratio.value == pytest.approx(0.5)
 
 
 def test_shared_times_are_marked():
-    comparison = Comparison([run("bb1", [100], shared=True), run("dy", [200])])
-    table = tables.cost_table(comparison, SECONDS)
+    results = Results([run("bb1", [100], shared=True), run("dy", [200])])
+    table = tables.measure_table(Pivot(results), SECONDS)
     assert [cell.detail for cell in table.rows[0][1:]] == ["‡", ""]
     assert "lockstep" in table.caption
 
@@ -192,37 +196,35 @@ def test_table5_takes_no_shared_time_and_agreement_no_unconverged_cell():
 
 
 def test_seeds_that_repeat_one_fixed_system_are_no_evidence():
-    def ranking(problem):
+    def verdicts(problem):
         counts = {"bb1": 100, "dy": 103}
         runs = [run(m, [n], problem, seed=s) for m, n in counts.items() for s in range(3)]
-        comparison = Comparison([*runs, run("sd", [1] * 10, problem, failure="Error")])
-        baseline = comparison.baseline("bb1")
-        table = ratios.ranking_table(ratios.standings(comparison, baseline), baseline, comparison)
+        results = Results([*runs, run("sd", [1] * 10, problem, failure="Error")])
+        baseline = results.baseline("bb1")
+        table = ranking.ranking_table(results, baseline)
         return [(record["starts"], record["verdict"]) for record in table.records[1:]]
 
-    assert ranking(matrix("K", rhs="f.txt")) == [(1, "too few starts"), (1, "no pairs")]
-    assert ranking(matrix("K", rhs="f.txt", x0="random"))[0] == (3, "more iterations")
+    assert verdicts(matrix("K", rhs="f.txt")) == [(1, "too few starts"), (1, "no pairs")]
+    assert verdicts(matrix("K", rhs="f.txt", x0="random"))[0] == (3, "more iterations")
 
 
 def test_an_added_key_does_not_pass_for_the_problems():
     added = run("bb1", [9], kappa=1e6)
-    settings = Comparison([added]).common_settings()
+    settings = Results([added]).common_settings()
     assert (settings["kappa"], settings["+kappa"]) == (1e4, 1e6)
     assert published(added)["paper-table2"].records[0]["published"] == 323.9
 
 
 def test_a_setting_is_common_only_if_every_problem_has_it():
-    comparison = Comparison([run("bb1", [9]), run("bb1", [9], matrix("ex15"))])
-    assert comparison.common_settings() == {"tol": 1e-6}
+    results = Results([run("bb1", [9]), run("bb1", [9], matrix("ex15"))])
+    assert results.common_settings() == {"tol": 1e-6}
 
 
 def test_a_ranking_over_unequal_instances_says_so():
     def caption(*runs):
-        comparison = Comparison(list(runs))
-        baseline = comparison.baseline(None)
-        return ratios.ranking_table(
-            ratios.standings(comparison, baseline), baseline, comparison
-        ).caption
+        results = Results(list(runs))
+        baseline = results.baseline(None)
+        return ranking.ranking_table(results, baseline).caption
 
     both = [run("bb1", [9]), run("dy", [8])]
     assert "may mislead" not in caption(*both)
@@ -234,10 +236,10 @@ def test_a_problems_parameter_keeps_its_values_whatever_its_name(key):
     runs = [run("bb1", [9], {"kind": "mine", "name": "p", key: value}) for value in (11, 22)]
     table, plain = iterations(*runs), iterations(run("bb1", [9])).records[0]
     assert [row[1].text for row in table.rows] == ["11", "22"]
-    for records in (table.records, tables.start_records(Comparison(runs))):
+    for records in (table.records, listings.start_records(Pivot(Results(runs)))):
         assert [row.get(f"problem.{key}", row.get(key)) for row in records] == [11, 22]
     assert all(table.records[0][column] == plain[column] for column in plain.keys() - {"problem"})
-    assert Comparison(runs).common_settings()["tol"] == 1e-6
+    assert Results(runs).common_settings()["tol"] == 1e-6
 
 
 def test_a_methods_parameter_is_not_taken_for_the_jobs_or_the_problems():
@@ -247,8 +249,8 @@ def test_a_methods_parameter_is_not_taken_for_the_jobs_or_the_problems():
         "method.tol=0.5 tol=1e-6 method.n=2 problem.n=1000 r=1"
     )
     assert sweep_name("qterm method=m problem.seed=1 method.r=2") == "m problem.seed=1 r=2"
-    comparison = Comparison(runs)
-    assert comparison.baseline(comparison.methods[1].key) == comparison.methods[1]
+    results = Results(runs)
+    assert results.baseline(results.methods[1].key) == results.methods[1]
 
 
 @pytest.mark.parametrize("with_function", [False, True])
@@ -258,9 +260,9 @@ def test_rules_beside_methods_are_ranked_by_products(with_function):
     if with_function:
         ended = Outcome(Status.CONVERGED, {"iterations": 1, "evaluations": 2, "seconds": 1})
         runs.append(replace(run("mine", [1], {"kind": "function", "name": "f"}), starts=[ended]))
-    comparison = Comparison(runs)
-    first, second = ratios.standings(comparison, comparison.baseline("bb1"))
-    assert (first.method.name, second.cost.ratio.value) == ("bb1", pytest.approx(2))
+    results = Results(runs)
+    first, second = ranking.ranking(results, results.baseline("bb1")).items()
+    assert (first[0].name, second[1]) == ("bb1", pytest.approx(2))
 
 
 def test_caveats_and_restarts_are_marked_and_named():
@@ -269,17 +271,17 @@ def test_caveats_and_restarts_are_marked_and_named():
         replace(run("bb1", [5, 5]), starts=[doubted, outcome(5, restarts=0)]),
         run("dy", [6, 6]),
     ]
-    comparison = Comparison(runs)
+    results = Results(runs)
     assert [cell.detail for cell in iterations(*runs).rows[0][1:]] == ["± 0!", "± 0"]
-    assert [*tables.caveat_table(comparison).records[0].values()] == [
+    assert [*listings.caveat_table(results).records[0].values()] == [
         *("set1", "BB1", "1 of 2", "f is still falling.")
     ]
-    assert tables.restart_table(comparison).rows == [[Cell("set1"), Cell("1.5")]]
+    assert tables.event_table(results, RESTARTS).rows == [[Cell("set1"), Cell("1.5")]]
 
 
 def test_a_users_method_is_told_from_its_built_in_namesake():
     runs = [run("gd", [9]), run({"name": "gd", "file": "gd.py"}, [8])]
     assert varying_keys([job.config for job in runs]) == ["method.file"]
-    comparison = Comparison(runs)
-    assert [method.label for method in comparison.methods] == ["gd", "gd (file = gd.py)"]
-    assert [comparison.baseline(method.key) for method in comparison.methods] == comparison.methods
+    results = Results(runs)
+    assert [method.label for method in results.methods] == ["gd", "gd (file = gd.py)"]
+    assert [results.baseline(method.key) for method in results.methods] == results.methods

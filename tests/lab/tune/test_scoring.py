@@ -1,8 +1,7 @@
 import pytest
 from lab.report.made_up import run
 
-from qterm.lab.analysis.scoring import score
-from qterm.lab.analysis.study import Study, Trial, TrialState, Validation
+from qterm.lab.analysis.study import Study, Trial, TrialState, Validation, score
 from qterm.lab.model.measures import ITERATIONS, SECONDS
 
 

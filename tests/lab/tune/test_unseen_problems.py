@@ -7,7 +7,8 @@ import pytest
 
 import qterm.lab
 from qterm import Status
-from qterm.lab.analysis.scoring import costs, ended_apart, ratio
+from qterm.lab.analysis.penalties import penalised
+from qterm.lab.analysis.study import pairing
 from qterm.lab.model.config import JobConfig, MethodConfig, ProblemConfig
 from qterm.lab.model.measures import EVALUATIONS
 from qterm.lab.model.records import Outcome, Run
@@ -27,17 +28,17 @@ def run_of(family, evaluations, f=0.0, status=Status.CONVERGED):
 
 def test_near_copies_are_one_draw_and_different_minima_no_pair():
     copies, baselines = [run_of("a", 10 + k) for k in range(12)], [run_of("a", 40)] * 12
-    assert math.isnan(ratio(copies, baselines, EVALUATIONS).low)
+    assert math.isnan(pairing(copies, baselines, EVALUATIONS).ratio.low)
     apart = [dataclasses.replace(run, family=str(k)) for k, run in enumerate(copies)]
-    assert ratio(apart, baselines, EVALUATIONS).high < 1
+    assert pairing(apart, baselines, EVALUATIONS).ratio.high < 1
     runs, baselines = [run_of("a", 10), run_of("b", 1, f=3.0)], [run_of("a", 20), run_of("b", 20)]
-    assert ratio(runs, baselines, EVALUATIONS).value == pytest.approx(0.5)
-    assert ended_apart(runs, baselines) == 1
+    assert pairing(runs, baselines, EVALUATIONS).ratio.value == pytest.approx(0.5)
+    assert pairing(runs, baselines, EVALUATIONS).apart == 1
 
 
 def test_a_failure_costs_ten_times_the_limit_on_evaluations():
-    assert costs(run_of("a", 7, status=Status.STAGNATED), EVALUATIONS) == pytest.approx([5000])
-    assert costs(run_of("a", 70, status=Status.MAX_FEV), EVALUATIONS, cut=True) == [70]
+    assert penalised(run_of("a", 7, status=Status.STAGNATED), EVALUATIONS) == pytest.approx([5000])
+    assert penalised(run_of("a", 70, status=Status.MAX_FEV), EVALUATIONS, cut=True) == [70]
 
 
 def test_a_study_tunes_on_some_problems_and_is_judged_on_the_others(qterm_):

@@ -29,6 +29,16 @@ def parse(override: str) -> Override:
     return _parser().parse_override(override)
 
 
+def parse_value(key: str, text: str) -> object:
+    """Read a list or a dict as Hydra does, for a command that takes no other override."""
+    try:
+        return parse(f"{key}={text}").value()
+    except HydraException:
+        raise InputError(
+            f"Cannot read {key}={text}: write it as in {{tol:1e-9}} or [1,100]."
+        ) from None
+
+
 def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
