@@ -1,4 +1,4 @@
-"""The problems of terms_table.py: ten with an ℓ₁ term, and eight with other terms."""
+"""The problems of terms_table.py: eleven with an ℓ₁ term, and eight with other terms."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -121,6 +121,7 @@ def l1_problems():
     problems["Softmax, digits"] = sparse_fit(fit(X[:600] / 16, softmax(y[:600])), 640, 0.03)
     X, y = datasets.load_iris(return_X_y=True)
     problems["Softmax, iris"] = sparse_fit(fit(X, softmax(y)), 12, 0.01)
+    problems["Lasso, 300 × 3,000, uncorrelated"] = lasso(*factor_data(rng, 300, 3000, 0.0), 0.2)
     return problems
 
 

@@ -299,7 +299,7 @@ def _l1_mapping(
     """Write L1's gradient mapping, in a form in which nothing cancels, and return its step."""
     t = max(_L1_REACH * largest(x) / max(largest(g), largest(weights), 1e-150), 1e-300)
     for i in range(len(x)):
-        out[i] = clip(x[i] / t, g[i] - weights[i], g[i] + weights[i])
+        out[i] = clip(x[i] * (1 / t), g[i] - weights[i], g[i] + weights[i])
     for i in range(len(lower)):
         out[i] = clip(out[i], (x[i] - upper[i]) / t, (x[i] - lower[i]) / t)
     return t

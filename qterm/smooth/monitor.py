@@ -74,7 +74,7 @@ class Monitor:
         best: The iterate of least f or, among those that f's noise cannot tell apart, of least
             gradient.
         values, stepsizes: The histories of f + h and of the steps.
-        seems_quadratic: Whether every change in f so far was a quadratic's.
+        seems_quadratic: Whether every change in f so far was a quadratic's, with no term.
         non_finite: The last value that spoilt a trial from the present iterate, or None.
         flaw: A sentence on f's noise or low precision, once that has been seen.
         corrections: How often better differences changed an iterate's gradient by much.
@@ -105,7 +105,7 @@ class Monitor:
         self._least_f = math.inf
         self._review_at: float = _FIRST_REVIEW
 
-        self.seems_quadratic = True
+        self.seems_quadratic = objective.term is None
         self.non_finite: float | None = None
         self.flaw, self._measured_noise = "", 0.0
         self.corrections = self._corrected_at = 0

@@ -19,6 +19,7 @@ from qterm.methods.lbfgs.line_search import WolfeSearch
 from qterm.methods.lbfgs.proximal import proximal_iterates
 from qterm.support.arrays import Vector
 from qterm.support.jit import compiled
+from qterm.support.loops import size_bits
 
 # An entry leaves 0 only if it has this share of the steepest such slope. Most others would return.
 _STEEP = 0.7
@@ -111,14 +112,15 @@ def _choose_orthant(
     x: Vector, g: Vector, weights: Vector, box: Vector, lower: Vector, upper: Vector, slopes: Vector
 ) -> None:
     """Keep each sign of x, and let a 0 take the side on which f falls, if it falls steeply."""
-    steepest = 0.0
+    lowest, highest, steepest = box[0], box[1], 0
     for i in range(len(x)):
-        is_positive = x[i] > 0 or (x[i] == 0 and g[i] <= 0)
+        is_positive = (x[i] > 0) | ((x[i] == 0) & (g[i] <= 0))
         slopes[i] = weights[i] if is_positive else -weights[i]
-        lower[i] = max(box[0, i], 0.0) if weights[i] and is_positive else box[0, i]
-        upper[i] = min(box[1, i], 0.0) if weights[i] and not is_positive else box[1, i]
-        if weights[i] and x[i] == 0 and lower[i] < upper[i]:
-            steepest = max(steepest, abs(g[i]) - weights[i])
+        has_room = (highest[i] > 0) if is_positive else (lowest[i] < 0)
+        may_leave = (x[i] == 0) & (weights[i] > 0) & has_room
+        steepest = max(steepest, size_bits(max(abs(g[i]) - weights[i], 0.0) * may_leave))
+    least = _STEEP * np.int64(steepest).view(np.float64)
     for i in range(len(x)):
-        if weights[i] and x[i] == 0 and abs(g[i]) - weights[i] < _STEEP * steepest:
-            lower[i] = upper[i] = 0.0
+        is_held = (x[i] == 0) & (weights[i] > 0) & (abs(g[i]) - weights[i] < least)
+        lower[i] = max(lowest[i], 0.0 if is_held | (slopes[i] > 0) else -math.inf)
+        upper[i] = min(highest[i], 0.0 if is_held | (slopes[i] < 0) else math.inf)
