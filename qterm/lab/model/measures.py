@@ -126,8 +126,8 @@ MASKED_STEPS = _declared(
         "Masked steps",
         form=".1f",
         shown=Shown.UNLESS_ZERO,
-        note="At a masked step, the rule sees the change in the gradient only where x moved. "
-        "method.mask=false gives the textbook formula.",
+        note="At a masked step, the rule sees no change in the gradient where x is held at a bound "
+        "or by the prox, so BB2 is BoxBB2. method.mask=false gives the textbook formula.",
     )
 )
 EVALUATIONS_OR_PRODUCTS = replace(

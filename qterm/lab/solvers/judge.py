@@ -71,7 +71,7 @@ def outcome_of(
         if run.interventions.restarts is not None:
             values[measures.RESTARTS.key] = run.interventions.restarts
             if problem.term is not None or len(problem.box.lower):
-                values["masked_steps"] = run.interventions.masked_steps
+                values[measures.MASKED_STEPS.key] = run.interventions.masked_steps
         if (problem.term is not None or len(problem.box.lower)) and np.isfinite(last).all():
             drop, t = 0.0, 1.0
             if term := objective.term:
