@@ -1,4 +1,6 @@
 # Li and Huang's Algorithm 1: BB1, or a run of short steps.
+defaults: [shared/rule@_here_, _self_]
+
 name: alg1
 tau: 0.3  # below this ratio BB2/BB1, it takes the short step
 r: 5  # how many times the short step is taken

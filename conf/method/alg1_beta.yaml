@@ -1,4 +1,6 @@
 # Algorithm 1 with beta-tilde as its short step.
+defaults: [shared/rule@_here_, _self_]
+
 name: alg1_beta
 tau: 0.3  # below this ratio BB2/BB1, it takes the short step
 r: 5  # how many times the short step is taken

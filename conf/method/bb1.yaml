@@ -1,2 +1,4 @@
 # The long Barzilai-Borwein step.
+defaults: [shared/rule@_here_, _self_]
+
 name: bb1

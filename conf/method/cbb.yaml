@@ -1,4 +1,6 @@
 # Cyclic BB: each BB1 step is taken several times.
+defaults: [shared/rule@_here_, _self_]
+
 name: cbb
 m: 4  # how many times
 

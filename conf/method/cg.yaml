@@ -1,2 +1,4 @@
 # Conjugate gradients.
+defaults: [shared/rule@_here_, _self_]
+
 name: cg

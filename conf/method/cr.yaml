@@ -1,2 +1,4 @@
 # Conjugate residuals.
+defaults: [shared/rule@_here_, _self_]
+
 name: cr

@@ -1,4 +1,6 @@
 # Sweeps of steps at the Ritz values that have the most weight left.
+defaults: [shared/rule@_here_, _self_]
+
 name: leja
 m: 24  # the most gradients that the Ritz values come from, up to 64
 power: 1.5  # how strongly the weights favour large Ritz values

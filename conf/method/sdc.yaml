@@ -1,4 +1,6 @@
 # Steepest descent steps, then a constant Yuan step.
+defaults: [shared/rule@_here_, _self_]
+
 name: sdc
 h: 8  # how many steepest descent steps
 s: 6  # how many times the Yuan step is taken

@@ -44,7 +44,7 @@ class Limits:
 
     @property
     def goal(self) -> Goal:
-        """A limit with no tolerance is a budget, which a solve is meant to use up."""
+        """Return the solve's aim: a limit with no tolerance is a budget, to be used up."""
         limits = (self.max_iter, self.max_evaluations, self.max_seconds)
         has_limit = any(limit is not None for limit in limits)
         return BUDGET if self.tol == self.atol == 0 and has_limit else TOLERANCE

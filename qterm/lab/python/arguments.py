@@ -4,7 +4,7 @@ import itertools
 import os
 import shlex
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
@@ -60,7 +60,10 @@ class _Conf:
             return choices.option_of(group, choice, self._methods)[1]
         files = {file.stem: file for file in sorted((choices.CONF / group).glob("*.yaml"))}
         if choice in files:
-            return choices.read_yaml(files[choice])
+            own = choices.read_yaml(files[choice])
+            shared = (name.partition("@")[0] for name in own.pop("defaults", ()) if "/" in name)
+            parts = [choices.read_yaml(choices.CONF / group / f"{name}.yaml") for name in shared]
+            return reduce(schema.merged, [*parts, own])
         hint = " For a matrix, give qterm.problems.SuiteSparse(name=...)." * (group == "problem")
         raise choices.no_option(group, choice, files, hint)
 

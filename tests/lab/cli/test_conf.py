@@ -18,7 +18,8 @@ from qterm.lab.jobs.job import check_config
 from qterm.lab.model.command import SAMPLERS, Running, Tuning
 from qterm.lab.model.config import Solving
 from qterm.lab.python.arguments import command_from
-from qterm.methods import ALL
+from qterm.lab.solvers.methods import line_search_keys
+from qterm.methods import ALL, METHODS
 from qterm.problems import KINDS
 from qterm.problems.generated import SETS
 
@@ -43,7 +44,9 @@ def expected_files():
     root = dataclasses.asdict(Solving()) | dataclasses.asdict(Running()) | {"output": None}
     yield "config", root | {"curves": [], "components": []}
     for name, method in ALL.items():
-        yield f"method/{name}", {"name": name, **method.defaults()}
+        unset = {} if name in METHODS else dict.fromkeys(line_search_keys(method))
+        yield f"method/{name}", {"name": name, **method.defaults(), **unset}
+    yield "method/shared/rule", dict.fromkeys(line_search_keys(ALL["bb1"]))
     for kind, problem in KINDS.items():
         for name in SETS if kind == "spectrum" else [kind]:
             own = name if name in SETS else problem.name or None
@@ -60,6 +63,11 @@ def test_each_file_lists_the_keys_and_the_defaults_of_its_class():
         assert {k: type(v) for k, v in listed.items()} == {k: type(v) for k, v in expected.items()}
 
 
+def test_every_rules_file_includes_the_keys_that_rules_share():
+    for name in METHODS:
+        assert "shared/rule@_here_" in read_yaml(CONF / f"method/{name}.yaml")["defaults"]
+
+
 def test_an_edit_takes_effect_on_the_command_line_and_in_python(folder, monkeypatch):
     edited = shutil.copytree(CONF, folder / "conf")
     for name, old, new in [
@@ -67,6 +75,7 @@ def test_an_edit_takes_effect_on_the_command_line_and_in_python(folder, monkeypa
         ("config", "method: alg1", "method: sdc"),
         ("config", "resume: true", "resume: false"),
         ("method/sdc", "h: 8", "h: ${starts}"),
+        ("method/shared/rule", "first_step: null", "first_step: 0.5"),
         ("problem/set2", "n: 1000", "n: 1e2"),
         ("tune/grid", "trials: 30", "trials: 7"),
     ]:
@@ -82,7 +91,7 @@ def test_an_edit_takes_effect_on_the_command_line_and_in_python(folder, monkeypa
         assert (command.tune.trials, command.running.resume) == (7, False)
         assert stopping_test(config, is_smooth=False) == ("gradient", 1e-9, 0)
         assert stopping_test(config, is_smooth=True) == SMOOTH_TEST
-        assert not config.method.changed
+        assert config.method.parameters["first_step"] == 0.5 and not config.method.changed
 
 
 def test_the_files_that_a_user_copied_from_an_earlier_release_still_work(folder):

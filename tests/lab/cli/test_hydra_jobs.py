@@ -101,8 +101,8 @@ def comparable(path, top):
     content = yaml.safe_load(path.read_text().replace(str(top), "TOP"))
     if "hydra" in content:
         del content["hydra"]["runtime"]["config_sources"], content["hydra"]["overrides"]["hydra"]
-    if "method" in content:  # qterm also has the unset keys of a line search and of a study
-        content["method"] = {k: v for k, v in content["method"].items() if v not in (None, {})}
+    if "method" in content:  # qterm also has the unset keys of a study
+        content["method"].setdefault("search", {})
         assert content.pop("tune", None) is None
     return content
 

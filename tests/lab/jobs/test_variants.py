@@ -128,6 +128,9 @@ def test_a_changed_parameter_is_shown_everywhere_and_changes_no_identity(qterm_,
     out = qterm_(f"method=fista,adapgm method.first_step=1e-2 {problem}").out
     assert out.count("first_step=0.01") == 2 and "1 run, 1 reused" in out
     assert ["first_step=0.01" in run.info.run_name for run in runs(folder)] == [True, True]
+    qterm_("report output=report")
+    page = (folder / "report/index.html").read_text()
+    assert "FISTA (first" in page and "AdaPGM (first".lower() in page.lower()
     with open_store(None) as store:
         assert [run.config.method.changed for run in store.sweep().runs] == [("first_step",)] * 2
 
