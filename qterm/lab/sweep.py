@@ -128,7 +128,7 @@ class PlannedSweep:
             log.warning(f"No job records {listed(sorted(lacking))}, so curves= keeps none of it.")
         return EndedSweep(
             id=sweep_id,
-            runs=[self._labelled(job) for job in self.jobs],
+            runs=[self._runs[job.identity] for job in self.jobs],
             reused=len(self._reused),
             missing=self._plan.missing,
             skipped=self._plan.skipped,
@@ -136,10 +136,6 @@ class PlannedSweep:
             unlogged=bool(self._writer.unlogged),
             page=page,
         )
-
-    def _labelled(self, job: Job) -> Run:
-        """Return the job's run with this command's config, which knows what the command changed."""
-        return dataclasses.replace(self._runs[job.identity], config=job.config)
 
     def _todo(self) -> list[Job]:
         return [job for job in self.jobs if job.identity not in self._reused]
@@ -160,8 +156,8 @@ class PlannedSweep:
             latest.setdefault(job.identity, (job, row))
         is_serial = running.workers == 1 and not (running.scheduler or self._command.launch)
         for job, row in latest.values():
-            run = self._store.run(row.id)  # it is labelled as this command's job is
-            run = dataclasses.replace(run, config=job.config)
+            # This command's config knows which parameters to show in a label.
+            run = dataclasses.replace(self._store.run(row.id), config=job.config)
             was_cut = any(s.status is Status.MAX_MEMORY for s in run.starts)  # by QTERM_MAX_GB
             wants_own_times = is_serial and job.config.lockstep is False
             if not (was_cut or (wants_own_times and run.in_worker)):
@@ -274,7 +270,7 @@ class PlannedSweep:
         children = self._store.find(layout.PARENT, sweep_id, self._experiment)
         rows = self._reused | {r.tags[layout.JOB]: r for r in children if layout.JOB in r.tags}
         kept = [job for job in self.jobs if job.identity in rows]  # one may be refused
-        runs = [dataclasses.replace(self._labelled(j), id=rows[j.identity].id) for j in kept]
+        runs = [dataclasses.replace(self._runs[j.identity], id=rows[j.identity].id) for j in kept]
         curves = {rows[job].id: points for job, points in self._curves.items() if job in rows}
         by_id = {row.id: row for row in rows.values()}
         return show_sweep(self._store, self._store.parent(sweep_id), runs, by_id, curves=curves)

@@ -1,6 +1,7 @@
 """Splits a command's jobs into studies, and checks them before anything is solved."""
 
 import dataclasses
+import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -17,10 +18,9 @@ from qterm.lab.model.command import MOST_JOBS, Tuning
 from qterm.lab.model.config import JobConfig, MethodConfig
 from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.labels import describe, varying_keys
-from qterm.lab.model.measures import F_GAP, SECONDS, F, Measure, cost_among
+from qterm.lab.model.measures import F_GAP, F, Measure, cost_among, cost_named, measures_in
 from qterm.lab.model.records import Run
 from qterm.lab.model.space import Point, Space, grid, read_space, size
-from qterm.lab.model.tuning import OBJECTIVES
 from qterm.lab.solvers.methods import FIRST_STEP, LINE_SEARCH, LINE_SEARCH_KEYS, as_keys
 from qterm.methods import ALL
 from qterm.smooth.methods import DEFAULT_LINE_SEARCH
@@ -40,7 +40,7 @@ class Member:
     job: Job
     config: JobConfig  # with no line search but the user's, so that a saved method suits Ax = b too
     space: Space
-    rehearsal: Run  # of one step
+    rehearsal: Run  # which shows what it records, and whether it lacks a constant such as L
 
     @property
     def recorded(self) -> Collection[str]:
@@ -77,7 +77,8 @@ def plan_studies(
     if any(config.output for config in given):
         raise InputError("A study has no one solution, so it takes no output=. See tune.folder.")
     configs = [check_config(_with_line_search(config)) for config in given]
-    if tuning.objective == SECONDS.key:  # a share of a lockstep solve is not what one solve takes
+    chosen = None if tuning.objective is None else cost_named(tuning.objective)
+    if chosen and chosen.is_time:  # a share of a lockstep solve is not what one solve takes
         configs = [dataclasses.replace(c, lockstep=bool(c.lockstep)) for c in configs]
     spaces = [_space(config) for config in configs]
     _check_size(spaces, tuning, configs[0].method)
@@ -85,7 +86,7 @@ def plan_studies(
 
     def check(job: Job) -> None:
         planner.check(job)
-        runs[job.identity] = planner.rehearse(job)  # so that a lack of L shows beforehand
+        runs[job.identity] = planner.rehearse(job, chosen.keys if chosen else ())
 
     plan.check(check)
     members = [
@@ -93,7 +94,7 @@ def plan_studies(
         for job, config, space in zip(plan.jobs, configs, spaces, strict=True)
         if job
     ]
-    objective = _objective(tuning.objective, members)
+    objective = _objective(chosen, members)
     # Where a problem has no fresh start, every second family of problems is kept from the trials.
     has_fixed_start = any(run.one_start for run in runs.values())
     held_out = sorted({run.family for run in runs.values()})[::2] if has_fixed_start else []
@@ -135,30 +136,31 @@ def _check_size(spaces: Sequence[Space], tuning: Tuning, first: MethodConfig) ->
     check_bytes(16 * RESAMPLES * starts, f"An interval over tune.validation_starts={starts}")
 
 
-def _objective(chosen: str | None, members: Sequence[Member]) -> Measure:
-    budgets = {member.config.goal is BUDGET for member in members}
-    if len(budgets) > 1:
+def _objective(chosen: Measure | None, members: Sequence[Member]) -> Measure:
+    """Return the chosen measure if it suits every member, or else what a sweep is ranked by."""
+    goals, recorded = {member.config.goal for member in members}, [m.recorded for m in members]
+    if len(goals) > 1:
         raise InputError("A study has one objective, so it cannot mix budgets with tolerances.")
-    if budgets == {True}:
-        if chosen not in (None, F.key):
-            raise InputError(
-                f"Under a budget (tol=0) every trial spends it all, so {chosen} cannot tell them "
-                "apart. Use tune.objective=f, or give a tol."
-            )
-        return F_GAP if all(F_GAP.key in member.recorded for member in members) else F
-    if chosen == F.key:
+    if BUDGET in goals and chosen in (None, F):
+        return F_GAP if all(F_GAP.key in keys for keys in recorded) else F
+    if chosen is None:
+        return cost_among(recorded)
+    if BUDGET in goals and chosen.is_cost:
+        raise InputError(
+            f"Under a budget (tol=0) every trial spends it all, so {chosen.key} cannot tell them "
+            "apart. Use tune.objective=f or a measure of your own, or give a tol."
+        )
+    if chosen is F:
         raise InputError(
             "tune.objective=f compares f at the end of a budget. Add tol=0 with max_iter or "
             "max_evaluations, and no atol."
         )
-    objective = chosen or cost_among([member.recorded for member in members]).key
-    for member in members:
-        if objective not in member.recorded:
-            costs = " or ".join(key for key in member.recorded if key in OBJECTIVES)
-            raise InputError(
-                f"{member.job.name} counts no {objective}. Use tune.objective={costs}."
-            )
-    return OBJECTIVES[objective]
+    for name, start in ((m.job.name, start) for m in members for start in m.rehearsal.starts):
+        unknown = [key for key, v in start.values.items() if math.isnan(v) and start.succeeded]
+        found = [measure.key for measure in measures_in([start]) if measure.key not in unknown]
+        if lacking := [key for key in chosen.keys if key not in found]:
+            raise InputError(f"{name} counts no {lacking[0]}, only {', '.join(found)}.")
+    return chosen
 
 
 def _space(config: JobConfig) -> Space:
