@@ -105,7 +105,7 @@ def delete(
     for row in deletion.going:
         backend.delete(row.id)
     hidden = [r for r in backend.find(layout.PARENT, ids, deleted=True) if layout.KIND in r.tags]
-    not_ours = 0
+    not_ours: list[Path] = []
     with progress(len(hidden), "runs") as advance:
         for first in range(0, len(hidden), _RUNS_AT_ONCE):
             rows = hidden[first : first + _RUNS_AT_ONCE]
@@ -125,8 +125,8 @@ def delete(
                 log.warning(f"{error}\nThe file keeps its size, and new runs will fill the space.")
     if not_ours := not_ours + _remove_files(store, parents):
         log.warning(
-            f"The files of {count(not_ours, 'run')} stay, as they lie outside the folder of this "
-            "store, or another store uses them."
+            f"The files of {count(len(not_ours), 'run')} stay, such as {not_ours[0]}. They lie "
+            "outside the folder of this store, or another store uses them."
         )
     backend.purge(ids)
 
@@ -140,8 +140,8 @@ def _hand_over(store: Store, deletion: Deletion) -> None:
     store.backend.amend(entries)
 
 
-def _remove_files(store: Store, rows: Sequence[StoredRun]) -> int:
-    """Remove qterm's files of these runs, and return how many runs' files are not this store's."""
+def _remove_files(store: Store, rows: Sequence[StoredRun]) -> list[Path]:
+    """Remove qterm's files of these runs, and return the folders that are not this store's."""
     folders = {row.id: f.resolve() for row in rows if (f := store.backend.folder(row))}
     folders = {run_id: folder for run_id, folder in folders.items() if os.path.isdir(folder)}
     # A run's folder is HOME/mlruns/EXPERIMENT/RUN/artifacts. A copy of a store may point there too.
@@ -153,7 +153,7 @@ def _remove_files(store: Store, rows: Sequence[StoredRun]) -> int:
         if row.id not in foreign:
             names = [*filter(layout.is_own_file, store.backend.files(row))]
             store.backend.remove_files(row, names)
-    return len(foreign)
+    return [folders[run_id] for run_id in foreign]
 
 
 def _still_wanted(home: Path, run_ids: Sequence[str]) -> set[str]:

@@ -11,13 +11,14 @@ import sqlite3
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from lab.store.servers import execute, postgres_server, tracking_server
 from lab.support import GATED, ROOT, client, close_gate, held, open_gate, runs, started
 
 import qterm.lab
 from qterm.lab.cli import main
-from qterm.lab.store import Entry, open_store
+from qterm.lab.store import Entry, Writer, open_store
 from qterm.lab.store.client import ClientBackend
 from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.provenance import installed_commit, is_alive
@@ -132,6 +133,20 @@ def test_a_run_says_which_code_made_it(qterm_, folder):
     assert installed_commit(folder) == "abc123"
 
 
+def test_every_starts_curve_is_a_metric_also_of_a_job_that_was_stored_without(qterm_, folder):
+    qterm_("problem.n=50 starts=3 curves=[f] tracking.curves=first")
+    assert not [key for key in runs(folder)[0].data.metrics if "/start_" in key]
+    assert "1 run, 1 reused" in qterm_("problem.n=50 starts=3 curves=[f] seed=0,1").out
+    for run in runs(folder):
+        for start, curve in enumerate(qterm.lab.curves(run.info.run_id)):
+            wanted = {"log10_gradient_norm": np.log10(curve.gradient_norms), "f_curve": curve.f}
+            for name, values in wanted.items():
+                points = client(folder).get_metric_history(run.info.run_id, f"{name}/start_{start}")
+                steps = [point.step for point in points]
+                assert len(steps) == min(64, len(values)) and max(steps) == len(values) - 1
+                np.testing.assert_allclose([point.value for point in points], values[steps])
+
+
 def test_a_result_from_the_disk_belongs_to_the_process_that_logs_it(qterm_, folder):
     qterm_(SMALL)
     tags = {"qterm.token": "t", "qterm.kind": "job", "qterm.owner": '{"host": "elsewhere"}'}
@@ -221,6 +236,19 @@ def test_delete_beside_a_running_sweep(qterm_, folder):
         open_gate(folder)
         assert "5 run, 3 reused" in command.communicate()[0]
     assert len(content("running")[1]) == 16
+
+
+def test_a_job_that_is_deleted_while_a_sweep_is_planned_runs_again(qterm_, monkeypatch):
+    qterm_(OLD)
+    parent = Writer.parent
+
+    def late(writer, entry):
+        assert main(["delete", "sweep=old", "--yes"]) == 0
+        return parent(writer, entry)
+
+    monkeypatch.setattr(Writer, "parent", late)
+    assert "2 jobs: 2 run" in qterm_(NEW).out
+    assert len(content("new")[1]) == 4
 
 
 @needs_fork
