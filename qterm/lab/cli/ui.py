@@ -11,15 +11,15 @@ from qterm.lab.cli.options import STORE, Options, whole_number
 from qterm.lab.store import Store, StoredRun, open_store
 from qterm.lab.store.layout import COMMAND
 from qterm.lab.store.paths import locate
+from qterm.lab.store.reader import KINDS
 from qterm.lab.store.remote import is_server, link_on
 from qterm.lab.store.server import HOST, serving
 from qterm.lab.store.tables import upgrade
 from qterm.lab.views.pages import stored_pages
 from qterm.support.files import is_writable
 
-KINDS = ("sweep", "study")
 SETTINGS = {
-    "sweep": ("ID", "a sweep's or a study's id, or the start of it (default: the latest)"),
+    "sweep": ("NAME", "a sweep or a study, by its name or its id's start (default: the latest)"),
     "tracking.uri": STORE,
     "port": ("PORT", "default: the first free port from 5000"),
 }
@@ -56,7 +56,7 @@ def main(argv: list[str]) -> int:
 
 
 def _latest(store: Store) -> StoredRun | None:
-    """Of one command's studies, the last that had parameters to search."""
+    """Return the latest command. Among its studies, that is the last with something to search."""
     parents = store.parents(KINDS)
     if (latest := next(parents, None)) is None:
         return None

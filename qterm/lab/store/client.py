@@ -5,7 +5,6 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -76,16 +75,9 @@ class ClientBackend:
             raise InputError(f"There is no store in {redact(self._uri)}. Run a sweep there first.")
 
     def _ask(self, request: Callable[P, T], *args: P.args, **options: P.kwargs) -> T:
-        with self._guard():
-            return self._call(request, *args, **options)
-
-    def _call(self, request: Callable[P, T], *args: P.args, **options: P.kwargs) -> T:
-        return remote.watched(self._uri, partial(request, *args, **options))
-
-    @contextmanager
-    def _guard(self) -> Iterator[None]:
+        """Make a request, and turn any fault of the store into StoreUnavailable."""
         try:
-            yield
+            return remote.watched(self._uri, partial(request, *args, **options))
         except InputError:
             raise
         except Exception as error:  # each kind of store and artifact repository has its own
@@ -95,20 +87,15 @@ class ClientBackend:
             raise (Refused if remote.is_final(error) else StoreUnavailable)(message[:600]) from None
 
     def experiment(self, name: str) -> str:
-        from mlflow.exceptions import MlflowException
-
-        by_name = self._client.get_experiment_by_name
-        with self._guard():
-            if (found := self._call(by_name, name)) is None:
-                try:
-                    location = self._new_location(name)
-                    new = self._call(
-                        self._client.create_experiment, name, location, EXPERIMENT_TAGS
-                    )
-                    found = self._call(self._client.get_experiment, new)
-                except MlflowException:  # another command may have been first
-                    if (found := self._call(by_name, name)) is None:
-                        raise
+        by_name = partial(self._ask, self._client.get_experiment_by_name, name)
+        if (found := by_name()) is None:
+            try:
+                create = self._client.create_experiment
+                new = self._ask(create, name, self._new_location(name), EXPERIMENT_TAGS)
+                found = self._ask(self._client.get_experiment, new)
+            except StoreUnavailable:  # another command may have been first
+                if (found := by_name()) is None:
+                    raise
         if found.lifecycle_stage != "active":
             raise deleted_experiment(name)
         folder = paths.local_path(found.artifact_location)
@@ -126,29 +113,28 @@ class ClientBackend:
     def write(self, experiment_id: str, entry: Entry) -> str:
         from mlflow.entities import Dataset, DatasetInput
 
-        with self._guard():
-            run_id = entry.id
-            if run_id is None:
-                run = self._call(
-                    self._client.create_run, experiment_id, entry.started, entry.tags, entry.name
-                )
-                run_id = run.info.run_id
-            self._log(run_id, entry)
-            if entry.datasets:
-                datasets = (Dataset(*pair, *DATASET_SOURCE) for pair in entry.datasets.items())
-                self._call(self._client.log_inputs, run_id, [*map(DatasetInput, datasets)])
-            if entry.artifacts:
-                self._upload(run_id, entry.artifacts)
-            if entry.status != "RUNNING":
-                self._call(self._client.set_terminated, run_id, entry.status, entry.ended)
-            elif entry.id:
-                self._call(self._client.update_run, run_id, entry.status)
+        run_id = entry.id
+        if run_id is None:
+            run = self._ask(
+                self._client.create_run, experiment_id, entry.started, entry.tags, entry.name
+            )
+            run_id = run.info.run_id
+        self._log(run_id, entry)
+        if entry.datasets:
+            datasets = (Dataset(*pair, *DATASET_SOURCE) for pair in entry.datasets.items())
+            self._ask(self._client.log_inputs, run_id, [*map(DatasetInput, datasets)])
+        if entry.artifacts:
+            self._ask(self._upload, run_id, entry.artifacts)
+        if entry.status != "RUNNING":
+            self._ask(self._client.set_terminated, run_id, entry.status, entry.ended)
+        elif entry.id:
+            self._ask(self._client.update_run, run_id, entry.status)
         return run_id
 
     def _log(self, run_id: str, entry: Entry) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
-        self._call(
+        self._ask(
             self._client.log_batch,
             run_id,
             [Metric(key, value, entry.ended, step) for key, step, value in entry.points()],
@@ -158,21 +144,20 @@ class ClientBackend:
         )
 
     def _upload(self, run_id: str, files: Mapping[str, bytes]) -> None:
-        with self._guard(), tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder:
             for name, content in files.items():
                 Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                 Path(folder, name).write_bytes(content)
-            self._call(self._client.log_artifacts, run_id, folder)
+            self._client.log_artifacts(run_id, folder)
 
     def amend(self, entries: Sequence[Entry]) -> None:
-        with self._guard():
-            for entry in entries:
-                self._log(str(entry.id), entry)
-                for key in entry.dropped_tags:
-                    self._call(self._client.delete_tag, str(entry.id), key)
+        for entry in entries:
+            self._log(str(entry.id), entry)
+            for key in entry.dropped_tags:
+                self._ask(self._client.delete_tag, str(entry.id), key)
 
     def attach(self, run: StoredRun, name: str, content: bytes) -> None:
-        self._upload(run.id, {name: content})
+        self._ask(self._upload, run.id, {name: content})
 
     def experiment_name(self, experiment_id: str) -> str:
         return self._ask(self._client.get_experiment, experiment_id).name
@@ -181,12 +166,11 @@ class ClientBackend:
         return self._ask(self._client.get_experiment, experiment_id).tags
 
     def set_experiment_tags(self, experiment_id: str, tags: Mapping[str, str | None]) -> None:
-        with self._guard():
-            for key, value in tags.items():
-                if value is None:
-                    self._call(self._client.delete_experiment_tag, experiment_id, key)
-                else:
-                    self._call(self._client.set_experiment_tag, experiment_id, key, value)
+        for key, value in tags.items():
+            if value is None:
+                self._ask(self._client.delete_experiment_tag, experiment_id, key)
+            else:
+                self._ask(self._client.set_experiment_tag, experiment_id, key, value)
 
     def _pages(self, search: Callable[..., "PagedList[T]"], **options: object) -> Iterator[T]:
         token = None
@@ -242,23 +226,21 @@ class ClientBackend:
             history = partial(self._ask, self._client.get_metric_history, run.id, last.key)
             points = sorted(history(), key=lambda m: m.timestamp) if last.step else [last]
             entry.series[last.key] = [*{point.step: point.value for point in points}.items()]
-        entry.datasets = {i.dataset.name: i.dataset.digest for i in found.inputs.dataset_inputs}
+        used = found.inputs.dataset_inputs if found.inputs else []
+        entry.datasets = {item.dataset.name: item.dataset.digest for item in used}
         return entry
 
     def artifact(self, run_id: str, name: str) -> bytes | None:
-        from mlflow.exceptions import MlflowException
+        def download() -> bytes:
+            with tempfile.TemporaryDirectory() as folder:
+                return Path(self._client.download_artifacts(run_id, name, folder)).read_bytes()
 
-        with self._guard(), tempfile.TemporaryDirectory() as folder:
-            try:
-                return Path(
-                    self._call(self._client.download_artifacts, run_id, name, folder)
-                ).read_bytes()
-            except (MlflowException, OSError):
-                if any(
-                    file.path == name for file in self._call(self._client.list_artifacts, run_id)
-                ):
-                    raise
-                return None
+        try:
+            return self._ask(download)
+        except StoreUnavailable:
+            if any(name in self.files(run) for run in self.find(ID, [run_id])):
+                raise
+            return None
 
     def _repository(self, run: StoredRun) -> "ArtifactRepository":
         from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
@@ -268,7 +250,7 @@ class ClientBackend:
     def files(self, run: StoredRun, inside: str | None = None) -> dict[str, int]:
         if folder := self.folder(run):
             return paths.files_in(folder)
-        sizes = {}
+        sizes: dict[str, int] = {}
         for file in self._ask(self._repository(run).list_artifacts, inside):
             sizes |= self.files(run, file.path) if file.is_dir else {file.path: file.file_size}
         return sizes

@@ -75,7 +75,7 @@ def _other_users(
     store: Store, parents: Sequence[StoredRun], rows: Sequence[StoredRun]
 ) -> dict[str, StoredRun]:
     """Return the oldest other sweep that uses each run, by the run's id."""
-    identities, users = {row.tags.get(layout.JOB) for row in rows}, {}
+    identities, users = {row.tags.get(layout.JOB) for row in rows}, dict[str, StoredRun]()
     going, experiments = {row.id for row in parents}, {row.experiment_id for row in parents}
     for other in store.parents():
         if other.id in going or other.experiment_id not in experiments:

@@ -63,7 +63,7 @@ def run_folder(root: Path, experiment_id: str, run_id: str) -> Path:
 
 def files_in(folder: str | Path) -> dict[str, int]:
     """Return the size of each file under a folder, which may not exist."""
-    sizes = {}
+    sizes: dict[str, int] = {}
     with suppress(OSError), os.scandir(folder) as items:
         for item in items:
             if item.is_dir(follow_symlinks=False):

@@ -32,6 +32,7 @@ METHOD_FILE = "best.yaml"
 def study_entry(
     study: Study, tags: dict[str, str], config: Mapping[str, object], siblings: Sequence[str]
 ) -> Entry:
+    """Return the entry that opens a study. `siblings` are the identities of its command's."""
     content = {k: v for k, v in vars(study).items() if k not in ("id", "trials", "validation")}
     content["objective"] = study.objective.key
     content["space"] = {key: vars(dimension) for key, dimension in study.space.items()}

@@ -64,7 +64,7 @@ class Writer:
         raise InputError(f"{run_id[:8]} is being deleted. Run the command again to start anew.")
 
     def _name_and_note(self, stored: StoredRun | None) -> dict[str, str]:
-        tags = {}
+        tags: dict[str, str] = {}
         for key, tag in (("name", NAME), ("note", layout.NOTE)):
             if text := layout.as_text(getattr(self._tracking, key) or ""):
                 tags |= layout.given(tag, text, stored)
