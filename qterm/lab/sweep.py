@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qterm.errors import InputError
+from qterm.lab.analysis.medians import Points
 from qterm.lab.analysis.wording import listed
 from qterm.lab.jobs.execution import EndedJob, pass_on_trouble
 from qterm.lab.jobs.identity import source_digest
@@ -24,8 +25,6 @@ from qterm.lab.model.records import Run
 from qterm.lab.pools import open_pool
 from qterm.lab.pools.callbacks import run_watched
 from qterm.lab.store import Entry, StoredRun, layout, open_writer
-from qterm.lab.store.series import LEAST_GRADIENT, Points
-from qterm.lab.store.views import View
 from qterm.lab.views.pages import pages_or_plain
 from qterm.lab.views.sweep import show_sweep
 from qterm.method import Unsuited
@@ -206,7 +205,7 @@ class PlannedSweep:
                 self._writer.add(self._job_entry(jobs[ended.identity], ended), sweep_id)
                 pass_on_trouble(jobs[ended.identity], ended, seen)
                 self._runs[ended.identity] = ended.run
-                self._curves[ended.identity] = ended.curves.series.get(LEAST_GRADIENT, [])
+                self._curves[ended.identity] = ended.curves.series.get(layout.LEAST_GRADIENT, [])
                 if x := ended.curves.artifacts.get(layout.SOLUTION_FILE):
                     self._write_outputs(ended.identity, x)
         self._plan.skip(unsuited)
@@ -265,10 +264,13 @@ class PlannedSweep:
             is_whole = all(start.succeeded for start in self._runs[identity].starts)
             log.info(f"Wrote x to {path}{'' if is_whole else ', but not every start converged'}.")
 
-    def _show(self, sweep_id: str) -> list[View]:
+    def _show(self, sweep_id: str) -> list[str]:
         """Save the sweep's views. What the command knows spares a download for each job."""
         children = self._store.find(layout.PARENT, sweep_id, self._experiment)
-        rows = self._reused | {r.tags[layout.JOB]: r for r in children if layout.JOB in r.tags}
+        # A user may have renamed a reused job since it was found.
+        now = self._store.rows([row.id for row in self._reused.values()], self._experiment)
+        rows = {job: now[row.id] for job, row in self._reused.items() if row.id in now}
+        rows |= {r.tags[layout.JOB]: r for r in children if layout.JOB in r.tags}
         kept = [job for job in self.jobs if job.identity in rows]  # one may be refused
         runs = [dataclasses.replace(self._runs[j.identity], id=rows[j.identity].id) for j in kept]
         curves = {rows[job].id: points for job, points in self._curves.items() if job in rows}

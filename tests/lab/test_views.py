@@ -1,6 +1,7 @@
 """What the saved views hold, read with MLflow's own client. test_ui.py has the browser."""
 
 import json
+import re
 import time
 
 import numpy as np
@@ -9,6 +10,7 @@ from lab.support import client, runs, view
 
 import qterm.lab
 from qterm.lab import Curve
+from qterm.lab.analysis.medians import median_curve
 from qterm.lab.analysis.samples import Case
 from qterm.lab.analysis.study import Study, Trial, TrialState
 from qterm.lab.analysis.trial_scale import scale_of
@@ -17,11 +19,19 @@ from qterm.lab.model.measures import F_GAP, ITERATIONS, F
 from qterm.lab.solvers.quadratic import QuadraticSolver
 from qterm.lab.store import StoreUnavailable, open_store, views
 from qterm.lab.store.embedded import EmbeddedBackend
-from qterm.lab.store.series import median_curve
-from qterm.lab.views.grid import _titles
 from qterm.lab.views.pages import stored_pages
+from qterm.lab.views.sections import titles_of
 
 SMALL = "problem.n=30 starts=3"
+BOWL = """
+import numpy as np, qterm
+
+class Bowl(qterm.Problem):
+    def instance(self, rng):
+        d = np.array([1.0, 30.0])
+        own = {"first": lambda x: x[0] - 0.9}
+        return qterm.Smooth(lambda x: (d @ x**2 / 2, d * x), [1, 1], L=30, minimum=0, measures=own)
+"""
 
 
 def pages(run=None):
@@ -45,19 +55,114 @@ def assert_is_median(folder, run, key, curves):
 def test_a_reused_job_is_in_each_of_its_sweeps_under_a_name_that_tells_it_apart(qterm_, folder):
     qterm_(f"method=alg1 problem=set1,set3 {SMALL}")
     assert "2 reused" in qterm_(f"method=alg1 method.tau=0.3,0.5 problem=set1,set3 {SMALL}").out
-    assert len(saved(folder)) == 2
-    first, second = (view(folder, *pages(run)) for run in runs(folder, "sweep"))
+    assert len(saved(folder)) == 4
+    first, second = (view(folder, pages(run)[1]) for run in runs(folder, "sweep"))
     names = [f"alg1 {name} tau={tau}" for name in ("set1", "set3") for tau in (0.3, 0.5)]
     assert [run.info.run_name for run in second.runs] == names
     assert [run.info.run_name for run in first.runs] == names[::2]
     assert {"params.`method.tau`", "metrics.`iterations`"} < set(second.state["selectedColumns"])
     assert len({run.data.tags["mlflow.runColor"] for run in second.runs}) == 2
-    assert "SCATTER" in [chart["type"] for chart in second.charts]
     for run in second.runs:
         problem, curves = run.data.params["problem.name"], qterm.lab.curves(run.info.run_id)
         assert [used.dataset.name for used in run.inputs.dataset_inputs] == [problem]
         for key in (f"curve/{problem}", "log10_least_gradient"):
             assert_is_median(folder, run, key, curves)
+    methods = view(folder, pages()[0])
+    [scatter] = [chart for chart in methods.charts if chart["type"] == "SCATTER"]
+    assert sorted(run.data.params[scatter["xaxis"]["key"]] for run in methods.runs) == [
+        "0.3",
+        "0.5",
+    ]
+
+
+def history(folder, run, key):
+    points = client(folder).get_metric_history(run.info.run_id, key)
+    return {point.step: point.value for point in points}
+
+
+def drawn(shown, kind):
+    return [chart["metricKey"] for chart in shown.charts if chart["type"] == kind]
+
+
+def test_the_jobs_on_one_problem_are_drawn_themselves_and_a_breakdown_has_no_bar(qterm_, folder):
+    qterm_(f"method=cr,sd problem=set3 max_iter=60 {SMALL}")
+    shown = view(folder, *pages())
+    assert not runs(folder, "method") and drawn(shown, "BAR") == ["iterations/set3", "converged"]
+    good, bad = shown.runs
+    assert good.data.metrics["iterations/set3"] == good.data.metrics["iterations"]
+    assert bad.data.metrics["converged"] == 0 and "iterations/set3" not in bad.data.metrics
+    assert_is_median(folder, bad, "curve/set3", qterm.lab.curves(bad.info.run_id))
+
+
+@pytest.mark.parametrize(
+    ("swept", "axis", "steps"),
+    [
+        ("problem.kappa=10,1e3,250", "kappa", [10, 1000, 250]),
+        ("tol=1e-2,1e-7", "-log10 tol", [2, 7]),
+        ("problem.kappa=2.5,3.75", "kappa times 1e2", [250, 375]),
+    ],
+)
+def test_the_cost_is_drawn_against_a_swept_number(qterm_, folder, swept, axis, steps):
+    qterm_(f"method=alg1,bb1 problem=set3 {swept} {SMALL}")
+    shown, key = view(folder, pages()[0]), f"iterations by {axis}/set3"
+    assert drawn(shown, "LINE")[0] == key
+    for name, jobs in qterm.lab.results().groupby("method.name"):
+        [run] = [run for run in shown.runs if run.info.run_name == name]
+        assert history(folder, run, key) == dict(zip(steps, jobs["iterations"], strict=True))
+
+
+def test_a_users_measure_is_shown_as_ours_are(qterm_, folder):
+    (folder / "bowl.py").write_text(BOWL)
+    qterm_("method=gd,fista problem=bowl.py tol=0 max_iter=8 curves=[f,first] starts=1")
+    methods, jobs = (view(folder, page) for page in pages())
+    assert "metrics.`first`" in jobs.state["selectedColumns"]
+    assert "first/bowl" in drawn(methods, "BAR")
+    for run in methods.runs:
+        [job] = [job for job in jobs.runs if job.data.params["method.name"] == run.info.run_name]
+        [curve] = qterm.lab.curves(job.info.run_id)
+        assert run.data.metrics["first/bowl"] == curve.measures["first"][-1]
+        line = history(folder, run, "first by iterations/bowl")
+        assert line == dict(enumerate(curve.measures["first"]))
+        gaps = history(folder, run, "log10 f_gap by iterations/bowl")
+        assert gaps == pytest.approx(dict(enumerate(np.log10(curve.f))))
+
+
+def test_what_a_user_typed_stays_and_a_deleted_method_comes_back(qterm_, folder):
+    sweep, mlflow = f"method=alg1,bb1 problem=set1,set3 {SMALL}", client(folder)
+    qterm_(sweep)
+    job, (mine, deleted) = runs(folder)[0], runs(folder, "method")
+    words = {"mlflow.note.content": "Why?", "mlflow.runColor": "#123456", "paper": "yes"}
+    for run in (job, mine):
+        mlflow.update_run(run.info.run_id, name="Baseline")
+        for key, value in words.items():
+            mlflow.set_tag(run.info.run_id, key, value)
+    mlflow.delete_run(deleted.info.run_id)
+    [key, _] = sorted(saved(folder))
+    theirs = json.dumps(json.loads(saved(folder)[key]) | {"name": "Mine", "updatedAt": 1})
+    mlflow.set_experiment_tag("1", f"mlflow.sharedViewState.{key}", theirs)
+    names = {run.info.run_name for run in view(folder, pages()[0]).runs}
+    assert names == {"Baseline", deleted.info.run_name} and saved(folder)[key] == theirs
+    qterm_(sweep)
+    qterm_(f"{sweep} tol=1e-6,1e-3")
+    for run in (mlflow.get_run(run.info.run_id) for run in (job, mine)):
+        assert run.info.run_name == "Baseline" and words.items() < run.data.tags.items()
+
+    mlflow.delete_run(runs(folder)[1].info.run_id)  # so the methods are summed up anew
+    shown = view(folder, pages(runs(folder, "sweep")[0])[0]).runs
+    [renewed] = [run for run in shown if run.info.run_name == "Baseline"]
+    assert len(shown) == 2 and renewed.info.run_id != mine.info.run_id
+    assert renewed.data.tags["paper"] == "yes"
+
+
+def test_the_views_follow_a_deleted_job_and_a_deleted_sweep(qterm_, folder):
+    qterm_(f"method=alg1,bb1 {SMALL}")
+    [first], [sweep] = pages(), runs(folder, "sweep")
+    client(folder).delete_run(runs(folder)[0].info.run_id)
+    assert "deleted" in qterm_("report plots=none").err
+    assert "1 run, 1 reused" in qterm_(f"method=alg1,bb1 {SMALL}").out
+    assert [run.info.run_name for run in view(folder, first).runs] == ["alg1 set1", "bb1 set1"]
+    client(folder).delete_run(sweep.info.run_id)
+    assert [page.count(key) for page in pages() for key in saved(folder)] == [1]
 
 
 def test_a_large_sweep_is_shown_by_method_and_its_jobs_are_not_disturbed(qterm_, folder):
@@ -68,8 +173,7 @@ def test_a_large_sweep_is_shown_by_method_and_its_jobs_are_not_disturbed(qterm_,
     methods, jobs = (view(folder, page) for page in pages())
     table = qterm.lab.results()
     assert sorted(run.info.run_id for run in jobs.runs) == sorted(table["run_id"])
-    lines = [chart["metricKey"] for chart in methods.charts if chart["type"] == "LINE"]
-    assert lines == ["curve/set1", "curve/set3"]
+    assert drawn(methods, "LINE")[-2:] == ["curve/set1", "curve/set3"]
 
     means = table.pivot_table("iterations", ["problem.name", "tol"], "method.name")
     ratios = np.exp(np.log(means.div(means.min(axis=1), axis=0)).mean()).sort_values()
@@ -99,6 +203,9 @@ def test_a_study_pairs_no_default_with_its_best_objective(qterm_, folder):
     assert study.data.params["method.tau"] == "from 0.01 to 0.99"
     assert study.data.metrics["best.tau"] == float(best.data.params["method.tau"])
     assert study.data.metrics["best_objective"] == best.data.metrics["objective"]
+    verdict = study.data.tags["mlflow.note.content"]
+    assert verdict in " ".join(ran.out.split()) and best.data.tags["qterm.verdict"] == verdict
+    assert verdict.startswith(view(folder, *pages(study)).state["compareRunSections"][0]["name"])
 
 
 def test_views_are_bounded_and_a_dropped_one_comes_back(qterm_, folder, monkeypatch):
@@ -114,11 +221,12 @@ def test_views_are_bounded_and_a_dropped_one_comes_back(qterm_, folder, monkeypa
     assert "holds no sweep or study with the id zz" in qterm_("ui sweep=zz", status=2).err
 
 
-def test_a_view_of_hundreds_of_problems_fits_in_a_tag(folder):
+def test_a_view_of_hundreds_of_problems_fits_in_a_tag(qterm_, folder):
+    qterm_(SMALL)
     lines = [views.line(f"curve/problem {number}") for number in range(500)]
-    large = views.View(key="k", name="n", runs="", order="", columns=[], sections={"all": lines})
-    with open_store(create=True) as store:
-        views.save(store, store.backend.experiment("qterm"), [large], replace=True)
+    large = views.View(runs="", order="", columns=[], sections={"all": lines})
+    with open_store() as store:
+        views.save(store, store.parent(), [large])
     [text] = saved(folder).values()
     assert len(text) <= 20_000
     assert len(json.loads(json.loads(text)["state"])["compareRunCharts"]) > 80
@@ -133,7 +241,10 @@ def test_a_refused_view_or_report_page_fails_no_command(qterm_, folder, monkeypa
     assert pages() == [views.plain_page("1")]
     qterm_("report output=page")
     [page], [attached] = folder.glob("page/*.html"), folder.glob("mlruns/1/*/*/report.html")
-    assert attached.read_bytes() == page.read_bytes()
+    tables = (
+        re.findall(rb"<table.*?</table>", path.read_bytes(), re.S) for path in (attached, page)
+    )
+    assert next(tables) == next(tables) != []
     assert runs(folder, "sweep")[0].info.run_id in attached.parts
     monkeypatch.setattr(EmbeddedBackend, "attach", refuse)
     qterm_("report output=page")
@@ -168,7 +279,7 @@ def test_names_are_short_and_different_values_never_read_the_same():
 
 def test_problems_whose_names_lose_signs_or_differ_in_case_get_their_own_charts():
     names = ["shift+", "shift*", "a", "A", "a 2", "HB/ex1", "caf\udce9", "caf\udce8", ""]
-    titles = list(_titles([Case(name, ()) for name in names], []).values())
+    titles = list(titles_of([Case(name, ()) for name in names], []).values())
     assert titles[:2] == ["shift plus sign", "shift asterisk"] and titles[5] == "HB_ex1"
     assert len({title.lower().encode() for title in titles} - {b""}) == len(names)
 

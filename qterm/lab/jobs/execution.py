@@ -5,6 +5,7 @@ import traceback
 from dataclasses import dataclass, field
 
 from qterm.errors import InputError
+from qterm.lab.analysis.medians import median_curve
 from qterm.lab.jobs.identity import installed_versions
 from qterm.lab.jobs.inspection import verify_method
 from qterm.lab.jobs.instances import LoadedProblem, check_starts
@@ -16,7 +17,6 @@ from qterm.lab.model.records import Run, last_line
 from qterm.lab.solvers import Solve
 from qterm.lab.store import layout
 from qterm.lab.store.entries import Entry
-from qterm.lab.store.series import LEAST_GRADIENT, median_curve
 from qterm.method import Unsuited
 from qterm.problems.instances import Instance, Smooth
 from qterm.support.generators import seeded
@@ -136,7 +136,7 @@ def execute(job: Job, in_worker: bool, loaded: LoadedProblem) -> EndedJob:
 def _curves(job: Job, solves: list[Solve]) -> Entry:
     entry, curves = Entry(), [solve.curve for solve in solves]
     layout.add_curves(entry, curves, solves[0].x, every_start=job.kept_curves == "all")
-    entry.series[LEAST_GRADIENT] = median_curve(curves, job.config.tol)
+    entry.series[layout.LEAST_GRADIENT] = median_curve(curves, job.config.tol)
     return entry
 
 

@@ -35,7 +35,8 @@ def copy(
     added, old_tag, new_tag = 0, layout.member_tag(parent.id), layout.member_tag(new_id)
     with progress(len(rows), "runs") as advance:
         for row in rows:
-            tags = {} if row.tags[layout.KIND] == "trial" else {new_tag: row.tags.get(old_tag, "0")}
+            is_member = layout.JOB in row.tags or old_tag in row.tags
+            tags = {new_tag: row.tags.get(old_tag, "0")} if is_member else {}
             there = copies.get(layout.origin(row))
             if not (there and there.id in safe and _is_whole(target, there)):
                 entry = _entry(source, row)

@@ -63,7 +63,7 @@ def plan(store: Store, parents: Sequence[StoredRun]) -> Deletion:
             deletion.shared.append((row, users[row.id]))
             continue
         files = store.backend.files(row)
-        if layout.has_users_words(row) or not all(map(layout.is_own_file, files)):
+        if layout.users_tags(row) or not all(map(layout.is_own_file, files)):
             deletion.annotated.append(row)
         else:
             deletion.going.append(row)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 from qterm.errors import InputError
+from qterm.lab.analysis.medians import Points
 
 ID = "id"  # stands for a tag, to find runs by their ids
 NAME = "mlflow.runName"  # MLflow keeps this tag and a run's name equal
@@ -18,8 +19,6 @@ PURGE = (
     "DELETE FROM inputs WHERE destination_type = 'RUN' AND destination_id = :run",
     *(f"DELETE FROM {t} WHERE run_uuid = :run" for t in ("tags", "runs")),
 )
-
-Points = list[tuple[int, float]]  # a metric's steps and values
 
 
 class StoreUnavailable(InputError):

@@ -12,11 +12,12 @@ import numpy as np
 import yaml
 
 from qterm.errors import InputError
+from qterm.lab.analysis.medians import Points
 from qterm.lab.analysis.samples import job_metrics
 from qterm.lab.model.config import JobConfig, Settings, flatten, keys_of
 from qterm.lab.model.records import Curve, Outcome, Run, last_line
 from qterm.lab.store import compat
-from qterm.lab.store.entries import NAME, Entry, Points, StoredRun
+from qterm.lab.store.entries import NAME, Entry, StoredRun
 from qterm.result import Status
 from qterm.support.arrays import Vector
 from qterm.support.text import redact
@@ -61,6 +62,7 @@ _OWN_FILES = re.compile(
 
 _YAML = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _GRADIENT = "gradient_norm"
+LEAST_GRADIENT = "log10_least_gradient"
 EVERY_START = f"log10_{_GRADIENT}/start_0"  # a job has this metric if it has those of all starts
 _POINTS_OF_FIRST_START, _POINTS_OF_ALL_STARTS = 128, 640  # each point costs a database row
 _LONGEST_VALUE = 6000  # MLflow's limit on a param
@@ -88,12 +90,13 @@ def note_of(row: StoredRun) -> str:
     return "" if row.tags.get(NOTE) == row.tags.get(VERDICT) else row.tags.get(NOTE, "")
 
 
-def has_users_words(row: StoredRun) -> bool:
-    """Say whether a user has renamed a job or a trial, described it or tagged it."""
+def users_tags(row: StoredRun) -> dict[str, str]:
+    """Return the tags that a user gave to a run, which include its name and its note."""
+    tags = {k: v for k, v in row.tags.items() if not k.startswith(("qterm.", "mlflow."))}
     name = row.tags.get(_AS_GIVEN[NAME])
-    is_renamed = row.name != name if name else compat.looks_renamed(row)
-    has_tag = any(not key.startswith(("qterm.", "mlflow.")) for key in row.tags)
-    return is_renamed or has_tag or bool(note_of(row))
+    if row.name != name if name else compat.looks_renamed(row):
+        tags[NAME] = row.name
+    return tags | ({NOTE: note} if (note := note_of(row)) else {})
 
 
 def is_own_file(name: str) -> bool:

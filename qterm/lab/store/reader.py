@@ -88,6 +88,10 @@ class Store:
         values = [values] if isinstance(values, str) else values
         return self.backend.find(tag, values, experiment_id, status)
 
+    def rows(self, run_ids: Collection[str], experiment_id: str) -> dict[str, StoredRun]:
+        """Return the runs as they are now, by id. A deleted one is left out."""
+        return {row.id: row for row in self.find(ID, run_ids, experiment_id)}
+
     def children(self, parent: StoredRun) -> list[StoredRun]:
         """Return the runs that qterm stored under a sweep or a study, newest first."""
         rows = self.find(layout.PARENT, parent.id, parent.experiment_id)
@@ -134,7 +138,7 @@ class Store:
         runs are safe for a sweep that is in the store already.
         """
         marked = {row.id for row in self.find(layout.DELETING, None, experiment_id)}
-        rows = self.find(ID, run_ids, experiment_id)
+        rows = self.rows(run_ids, experiment_id).values()
         return [row for row in rows if marked.isdisjoint((row.id, row.tags.get(layout.PARENT)))]
 
     def parents(

@@ -18,7 +18,6 @@ from qterm.lab.model.space import Point
 from qterm.lab.pools import open_pool
 from qterm.lab.pools.callbacks import result_of, tell_left_out
 from qterm.lab.store import Entry, Writer, layout, open_writer, studies
-from qterm.lab.store.views import View
 from qterm.lab.tune.method_file import method_text, save_method
 from qterm.lab.tune.plan import StudyPlan, plan_studies
 from qterm.lab.tune.sampling import propose
@@ -65,8 +64,8 @@ def run_studies(command: Command, progress: Progress = no_progress) -> EndedStud
                 for number, job in numbered.items():
                     watcher.end_job(number, _result(plan, study, job.identity))
 
-        def show(study: Study) -> list[View]:
-            return [show_study(writer.store, writer.store.parent(study.id, ("study",)), ended)]
+        def show(study: Study) -> list[str]:
+            return show_study(writer.store, writer.store.parent(study.id, ("study",)), ended)
 
         shown = [] if writer.unlogged else ended
         pages = {s.id: pages_or_plain(writer.experiment_id, partial(show, s))[0] for s in shown}

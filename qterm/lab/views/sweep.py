@@ -1,20 +1,25 @@
-"""The views of a sweep."""
+"""The views of a sweep: its methods in charts, and its jobs in a table.
+
+The UI names every run of a view under every chart. So where a method has several jobs, the charts
+draw one run that sums them up. So they do under a budget, where f* may come from the whole sweep.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-from qterm.lab.analysis.samples import case_of
-from qterm.lab.model.goals import BUDGET
-from qterm.lab.model.labels import job_name, varying_keys
-from qterm.lab.model.measures import F_GAP, RESIDUAL, RESTARTS, SECONDS, F
+from qterm.lab.analysis.colours import colours_of
+from qterm.lab.analysis.medians import Points
+from qterm.lab.analysis.results import Results
+from qterm.lab.model.goals import TOLERANCE
+from qterm.lab.model.labels import changed_keys, job_name, varying_keys
+from qterm.lab.model.measures import SECONDS
 from qterm.lab.model.records import Run
-from qterm.lab.store import Entry, Store, StoredRun, layout, views
-from qterm.lab.store.entries import NAME
-from qterm.lab.store.series import Points
-from qterm.lab.views.grid import CURVES, Grid
-from qterm.lab.views.methods import methods_view
+from qterm.lab.store import Store, StoredRun, layout, views
+from qterm.lab.store.views import Figures, View
+from qterm.lab.views.sections import RANK, Sections
 
-MOST_JOBS = 20  # that the UI's list of runs shows at once
+_MOST_COLUMNS = 20
+_FEW_JOBS = 20  # so many get their own curves, for a user who compares them in the table's view
 
 
 def show_sweep(
@@ -22,98 +27,82 @@ def show_sweep(
     parent: StoredRun,
     runs: Sequence[Run],
     rows: Mapping[str, StoredRun],
-    *,
-    replace: bool = True,
     curves: Mapping[str, Points] | None = None,
-) -> list[views.View]:
-    """Save the sweep's views and return them, the comparison first.
+) -> list[str]:
+    """Save the sweep's views and return their addresses, the charts first.
 
-    `rows` are by run id. So are `curves`, the jobs' own for the UI, which spare reading them back.
+    `rows` are by run id. So are `curves`, the jobs' median curves, which spare reading them back.
     """
     if not runs:
         return []
-    grid = Grid(store, runs, rows, curves or {})
-    # Jobs are compared directly if they are few, and all have a metric to be ranked by.
-    has_budget = any(run.config.goal is BUDGET for run in runs)
-    by_job = len(runs) <= max(MOST_JOBS, len(grid.methods)) and not (
-        has_budget or grid.cost.otherwise
-    )
-    store.backend.amend(_additions(parent, grid, with_curves=by_job))
-    table = _jobs_table(parent, grid)
-    if by_job:
-        found = [dataclasses.replace(table, sections=_sections(grid))]
+    results = Results(runs)
+    on_jobs = len(results.cases) == 1 and len(runs) == len(results.methods)
+    on_jobs = on_jobs and results.goal is TOLERANCE
+    sections = Sections(results, store.curves_if_whole, curves or {}, on_jobs)
+    colours = colours_of([method.name for method in results.methods])
+    jobs: dict[str, Figures] = {}
+    for method, colour in zip(results.methods, colours, strict=True):
+        sections.figures[method].colour = colour
+    for case in results.cases:
+        for method, sample in results.on(case).items():
+            figures = sections.figures[method]
+            for run in sample.runs:
+                jobs[run.id] = figures if on_jobs else Figures(colour=figures.colour)
+                if len(runs) <= _FEW_JOBS:
+                    jobs[run.id].series |= sections.gradient_curve(case, [run])
+    named_by = varying_keys([run.config for run in runs])
+    for run in runs:  # the results leave out a job whose starts another job has too
+        jobs.setdefault(run.id, Figures()).name = _name(
+            rows[run.id], job_name(run.config, named_by)
+        )
+
+    table = _jobs_table(parent, results, named_by, [rows[run.id] for run in runs])
+    if on_jobs:
+        found = [dataclasses.replace(table, sections=sections.charts)]
     else:
-        table = dataclasses.replace(table, key=f"{table.key}-jobs", name=f"{table.name}: jobs")
-        found = [methods_view(parent, grid), table]
-    views.save(store, parent.experiment_id, found, replace=replace)
-    return found
+        for method, figures in sections.figures.items():
+            figures.name = method.key.replace(",", " ")
+            own = (rows[run.id] for sample in results.of(method).values() for run in sample.runs)
+            if job := next((row for row in own if layout.CAVEAT in row.tags), None):
+                figures.tags[layout.CAVEAT] = f"{job.name}: {job.tags[layout.CAVEAT]}"
+        summaries = list(sections.figures.values())
+        views.show_methods(store, parent, [rows[run.id] for run in runs], summaries)
+        found = [_methods_view(parent, sections), dataclasses.replace(table, part="jobs")]
+    views.show_jobs(store, parent, [(rows[run_id], figures) for run_id, figures in jobs.items()])
+    return views.save(store, parent, found)
 
 
-def _member(parent: StoredRun) -> str:
-    """The tag of a sweep's jobs. A reused job has one parent, and a tag for each of its sweeps."""
-    return f"qterm.sweep.{parent.id[:8]}"
+def _name(row: StoredRun, wanted: str) -> str:
+    """Return a job's name, which only grows, as an earlier sweep may need its other words."""
+    words = row.name.split(" ")
+    return " ".join([*words, *(w for w in layout.as_text(wanted).split(" ") if w not in words)])
 
 
-def _additions(parent: StoredRun, grid: Grid, with_curves: bool) -> list[Entry]:
-    """What the jobs lack: a place in the sweep, a colour, a telling name and a problem's curve."""
-    named_by = varying_keys([run.config for run in grid.runs])
-    methods = {
-        run.id: method
-        for case in grid.results.cases
-        for method in grid.methods
-        for run in grid.jobs(method, case)
-    }
-    # The report leaves out a job whose starts another job has too. Here it comes last.
-    places = {run_id: n for n, run_id in enumerate(dict.fromkeys([*methods, *grid.rows]), 1)}
-    entries = []
-    for run in grid.runs:
-        row = grid.rows[run.id]
-        tags = {_member(parent): str(places[run.id]).zfill(len(str(len(places))))}
-        params = {}
-        if method := methods.get(run.id):
-            tags[layout.COLOUR] = grid.colours[method]
-            params = layout.as_params(grid.logarithms(method)) if with_curves else {}
-        # A name only grows, as an earlier sweep may need its other words.
-        words = row.name.split(" ")
-        wanted = layout.as_text(job_name(run.config, named_by)).split(" ")
-        lacking = [word for word in wanted if word not in words]
-        if lacking and row.tags.get(layout.PARENT) != parent.id:
-            tags[NAME] = " ".join(words + lacking)[:250]
-        entry = Entry(id=run.id, tags=dict(tags.items() - row.tags.items()))
-        entry.params = dict(params.items() - row.params.items())
-        if with_curves and (key := grid.curve_keys[case_of(run)]) not in row.metrics:
-            entry.series[key] = grid.gradient_curve([run])
-        if entry.tags or entry.params or entry.series:
-            entries.append(entry)
-    return entries
-
-
-def _jobs_table(parent: StoredRun, grid: Grid) -> views.View:
-    swept = varying_keys([run.config for run in grid.runs])
-    rows = grid.rows.values()
-    metrics = [F_GAP.key, F.key] if any(run.config.goal is BUDGET for run in grid.runs) else []
-    metrics += [grid.cost.key] if grid.results.goal is BUDGET else [grid.cost.key, "converged"]
-    metrics += [SECONDS.key, RESIDUAL.key]
-    metrics += [RESTARTS.key] if any(row.metrics.get(RESTARTS.key) for row in rows) else []
-    has_caveat = any(layout.CAVEAT in row.tags for row in rows)
-    return views.View(
-        key=parent.id[:8],
-        name=f"{parent.id[:8]} {parent.name}",
-        runs=f"{views.tag(_member(parent))} != ''",
-        order=views.tag(_member(parent)),
+def _jobs_table(
+    parent: StoredRun, results: Results, swept: Sequence[str], rows: Sequence[StoredRun]
+) -> View:
+    settings = [*swept, *changed_keys(*(run.config for run in results.runs))]
+    metrics = [results.measure.key, results.cost.key, results.cost.otherwise]
+    metrics += ["converged"] if results.goal is TOLERANCE else []
+    metrics += [measure.key for measure in (SECONDS, *results.shown_measures)]
+    return View(
+        runs=views.members(parent, "job"),
+        order=views.tag(layout.member_tag(parent.id)),
         columns=[
             views.DATASET,
-            *map(views.param, layout.as_params(dict.fromkeys(swept))),
-            *map(views.metric, metrics),
-            *([views.tag(layout.CAVEAT)] if has_caveat else []),
+            *map(views.param, layout.as_params(dict.fromkeys(settings))),
+            *(views.metric(k) for k in dict.fromkeys(metrics) if any(k in r.metrics for r in rows)),
+            *([views.tag(layout.CAVEAT)] if any(layout.CAVEAT in r.tags for r in rows) else []),
         ],
     )
 
 
-def _sections(grid: Grid) -> dict[str, list[views.Chart]]:
-    all_converged = all(row.metrics.get("converged") == 1 for row in grid.rows.values())
-    costs = [grid.cost.key] if all_converged else [grid.cost.key, "converged"]
-    return {
-        "Parameters": grid.parameter_charts("method.", grid.cost.key),
-        CURVES: [*grid.curve_charts(), *map(views.bars, costs)],
-    }
+def _methods_view(parent: StoredRun, sections: Sections) -> View:
+    params = dict.fromkeys(key for figures in sections.figures.values() for key in figures.params)
+    metrics = dict.fromkeys(key for figures in sections.figures.values() for key in figures.metrics)
+    return View(
+        runs=views.members(parent, "method"),
+        order=views.metric(RANK),
+        columns=[*map(views.param, params), *map(views.metric, [*metrics][:_MOST_COLUMNS])],
+        sections=sections.charts,
+    )

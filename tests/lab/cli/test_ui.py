@@ -2,6 +2,7 @@ import os
 import re
 import shutil
 import socket
+import sys
 
 import psutil
 import pytest
@@ -9,7 +10,7 @@ import requests
 from lab.support import free_port, is_gone, runs, started, wait_for
 
 from qterm.lab.store import open_store
-from qterm.lab.store.server import server_environment, serving
+from qterm.lab.store.server import _answers, server_environment, serving
 from qterm.lab.views.pages import stored_pages
 
 
@@ -59,12 +60,55 @@ def drawn(page, title, marks, count):
     return card.locator(marks).all()
 
 
-@pytest.mark.slow
-def test_the_link_shows_the_comparison_with_no_click(qterm_, folder, tmp_path_factory):
+@pytest.fixture
+def page():
     playwright = pytest.importorskip("playwright.sync_api")
-    chromium = shutil.which("chromium") or shutil.which("google-chrome")
-    if not chromium:
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium)
+        page = browser.new_page(viewport={"width": 1500, "height": 1600})
+        page.set_default_timeout(90_000)
+        # The UI's chat panel would have the server look for a language model on another port.
+        page.route(
+            re.compile(r"^https?://(?!127\.0\.0\.1)|/ajax-api/.*/assistant/"),
+            lambda route: route.abort(),
+        )
+        yield page
+        browser.close()
+
+
+@pytest.mark.slow
+def test_a_run_renamed_on_a_tracking_server_keeps_its_name_in_the_next_view(qterm_, folder, page):
+    open_store(folder / "server", create=True).backend.close()
+    port = free_port()
+    uri, sweep = f"http://127.0.0.1:{port}", "method=alg1,bb1 problem.n=50 starts=2"
+    options = f"--backend-store-uri sqlite:///mlflow.db --host 127.0.0.1 --port {port} --workers 1"
+    program = (sys.executable, "-m", "mlflow", "server")
+    with started(
+        f"{options} --uvicorn-opts=--no-access-log",
+        folder / "server",
+        program,
+        server_environment(),
+    ):
+        wait_for(lambda: _answers(port), 120)
+        page.goto(re.search(r"http://\S+/#\S+", qterm_(f"{sweep} tracking.uri={uri}").out)[0])
+        drawn(page, "curve/set1", ".js-line", 2)
+        drawn(page, "iterations/set1", ".bars .point", 2)
+        page.get_by_role("link", name="alg1 set1").click()
+        page.get_by_test_id("overflow-menu-trigger").click()
+        page.get_by_role("menuitem", name="Rename").click()
+        page.get_by_role("dialog").get_by_role("textbox").fill("Baseline")
+        page.get_by_role("button", name="Save").click()
+        wait_for(lambda: "Baseline" in [run.info.run_name for run in runs(uri)])
+        again = qterm_(f"{sweep} method.tau=0.3,0.5 tracking.uri={uri}").out
+        page.goto(re.search(r"http://\S+/#\S+", again)[0])
+        for name in ("alg1 set1 tau=0.5", "Baseline"):
+            page.get_by_role("link", name=name, exact=True).wait_for()
+
+
+@pytest.mark.slow
+def test_the_link_shows_the_comparison_with_no_click(qterm_, folder, tmp_path_factory, page):
     small = "problem.n=50 starts=3"
     qterm_(f"method=alg1,bb1 problem=set1,set3 {small}")
     qterm_("method=alg1 tune=random tune.trials=105 problem.n=10 problem.kappa=10 starts=1")
@@ -74,17 +118,11 @@ def test_the_link_shows_the_comparison_with_no_click(qterm_, folder, tmp_path_fa
     moved = shutil.copytree(folder, tmp_path_factory.mktemp("ui") / "my project #1")
     shutil.rmtree(folder / "mlruns")
 
-    with started("ui port=0", moved) as ui, playwright.sync_playwright() as driver:
+    with started("ui port=0", moved) as ui:
         link = next(line.split()[1] for line in ui.stdout if line.startswith("Open "))
         assert link.startswith("http://127.0.0.1:")
-        browser = driver.chromium.launch(executable_path=chromium)
-        page = browser.new_page(viewport={"width": 1500, "height": 1200})
-        page.set_default_timeout(90_000)
-        # The UI's chat panel would have the server look for a language model on another port.
-        page.route(
-            re.compile(r"^https?://(?!127\.0\.0\.1)|/ajax-api/.*/assistant/"),
-            lambda route: route.abort(),
-        )
+        refused = []
+        page.on("response", lambda answer: answer.ok or refused.append(answer.url))
         page.goto(link)
         for problem in ("set1", "set3"):
             lines = drawn(page, f"curve/{problem}", ".js-line", 3)
@@ -92,7 +130,13 @@ def test_the_link_shows_the_comparison_with_no_click(qterm_, folder, tmp_path_fa
             assert [path.count("L") > 5 for path in paths] == [True] * 3
             colours = {line.evaluate("line => line.style.stroke") for line in lines}
             assert colours == {"rgb(213, 94, 0)", "rgb(0, 114, 178)", "rgb(0, 158, 115)"}
-        drawn(page, "iterations", ".bars .point", 6)
+            drawn(page, f"iterations/{problem}", ".bars .point", 3)
+        for method in ("alg1", "bb1", "abbmin2"):
+            assert page.get_by_text(f"{method} (curve/set3)", exact=True).is_visible()
+        assert not page.get_by_text("PERMISSION_DENIED").count()
+        assert all(
+            url.endswith("/users/current") for url in refused
+        )  # as on any server without logins
         assert not page.get_by_text("Welcome to MLflow Assistant").count()
 
         with open_store(moved) as store:
@@ -106,7 +150,6 @@ def test_the_link_shows_the_comparison_with_no_click(qterm_, folder, tmp_path_fa
 
         page.goto(f"{link.partition('?')[0]}/{run.run_id}/artifacts")
         page.get_by_text("curves.npz").first.wait_for()
-        browser.close()
 
         family = [child.pid for child in psutil.Process(ui.pid).children(recursive=True)]
         if os.name == "posix":

@@ -1,0 +1,262 @@
+"""The charts of a sweep, and the figures of each method that they draw.
+
+The UI draws one metric in a chart, with a line or a bar for each run. So each problem has metrics
+of its own, whose keys end in its title.
+"""
+
+import math
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from qterm.lab.analysis import medians
+from qterm.lab.analysis.histories import less_least_f, needs_log_axis, spent
+from qterm.lab.analysis.medians import Points
+from qterm.lab.analysis.pivot import numeric_sweeps
+from qterm.lab.analysis.ranking import ranking
+from qterm.lab.analysis.results import Results, is_number
+from qterm.lab.analysis.samples import Case, Sample, Unsolved, Variant
+from qterm.lab.jobs.identity import digest
+from qterm.lab.model.goals import TOLERANCE
+from qterm.lab.model.labels import setting_text
+from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS, MEASURES, Measure
+from qterm.lab.model.records import Curve, Run
+from qterm.lab.store import layout, views
+from qterm.lab.store.views import Chart, Figures
+from qterm.support.arrays import Vector
+
+RANK, SOLVED = "rank", "share solved"
+_NOT_IN_KEYS = re.compile(r"[^\w.\- ]")
+
+
+class Sections:
+    """Lays out the charts of a sweep.
+
+    Args:
+        results: The sweep's table.
+        read_curves: Returns a job's curves by its id. It is called only if the store lacks a line.
+        known: The jobs' own median curves by id, where they are at hand.
+        on_jobs: Whether the jobs will hold the figures, which must then hold for any sweep.
+
+    Attributes:
+        charts: By the heading of their section.
+        figures: What each method's run must hold for them.
+    """
+
+    def __init__(
+        self,
+        results: Results,
+        read_curves: Callable[[str], list[Curve]],
+        known: Mapping[str, Points],
+        on_jobs: bool,
+    ) -> None:
+        self._results, self._read_curves, self._known = results, read_curves, known
+        self._titles = titles_of(results.cases, results.varying)
+        self._curve_titles = titles_of(results.cases, [k for k in results.varying if k != "tol"])
+        self._gaps: dict[Case, dict[Variant, Points]] = {}
+        self.charts = defaultdict[str, list[Chart]](list)
+        self.figures = {method: Figures() for method in results.methods}
+        own = [measure for measure in results.measures if measure.key not in MEASURES]
+        for part in results.parts():
+            is_first = part.goal is results.goal
+            overall = f"{part.measure.key}/{self._titles[part.cases[0]]}"
+            overall = overall if on_jobs else self._add_ranking(part, is_first)
+            if is_first:
+                self._add_parameters(overall, "method." if on_jobs else "")
+            self._add_settings(part)
+            self._add_gap_curves(part)
+        self._add_gradient_curves()
+        for part in results.parts():
+            for measure in (part.measure, *own):
+                self._add_bars(part, measure)
+        if on_jobs and not all(sample.complete for sample in results.samples.values()):
+            self.charts[results.measure.key].append(views.bars("converged"))
+        for measure in own:
+            self._add_own_curves(measure)
+
+    def _add_ranking(self, part: Results, is_first: bool) -> str:
+        """Add each method's ratio to the best, and return its key. The UI's bars are linear."""
+        is_wide = not part.measure.is_cost
+        key = f"{'log10 ' * is_wide}{part.measure.key} over the best"
+        for rank, (method, ratio) in enumerate(ranking(part).items(), 1):
+            metrics, samples = self.figures[method].metrics, part.of(method).values()
+            metrics |= {RANK: rank} if is_first else {}
+            metrics |= {} if math.isnan(ratio) else {key: math.log10(ratio) if is_wide else ratio}
+            metrics.setdefault(SOLVED, sum(sample.complete for sample in samples) / len(samples))
+        self.charts["Overall"] += [views.bars(key)] if len(part.methods) > 1 else []
+        if is_first and not all(sample.complete for sample in part.samples.values()):
+            self.charts["Overall"].append(views.bars(SOLVED))
+        return key
+
+    def _add_parameters(self, metric: str, prefix: str) -> None:
+        """Add the metric against the parameters of each method that has several variants."""
+        for name in dict.fromkeys(method.name for method in self.figures):
+            variants = {m: dict(m.swept) for m in self.figures if m.name == name}
+            axes, numeric = [], []
+            for key in next(iter(variants.values())):
+                values = {method: swept[key] for method, swept in variants.items()}
+                numbers = [float(value or 0) for value in values.values() if is_number(value)]
+                is_numeric = len(numbers) == len(values)
+                is_wide = is_numeric and 0 < 100 * min(numbers) <= max(numbers)
+                for method, value in values.items():
+                    params = {prefix + key: value} | (
+                        views.log_params({key: value}) if is_wide else {}
+                    )
+                    self.figures[method].params |= layout.as_params(params)
+                if len(set(values.values())) > 1:
+                    axes.append(views.log_key(key) if is_wide else prefix + key)
+                    numeric += axes[-1:] if is_numeric else []
+            charts = self.charts["Parameters"]
+            charts += [
+                chart for chart in views.against(axes, numeric, metric) if chart not in charts
+            ]
+
+    def _add_settings(self, part: Results) -> None:
+        """Add what is ranked by against the numeric setting of a problem that has most values."""
+        name = next((s.name for s in numeric_sweeps(part) if not s.is_methods), None)
+        if name is None:
+            return
+        cases = [case for case in part.cases if is_number(case.get(name)) and case.number(name)]
+        axis, steps = views.as_steps(_NOT_IN_KEYS.sub("_", name), [c.number(name) for c in cases])
+        titles = titles_of(cases, [key for key in part.varying if key != name])
+        measure, lines = part.measure, defaultdict[str, dict[Case, int]](dict)
+        heading = f"{'' if measure.is_cost else 'log10 '}{measure.key} by {axis}"
+        for case, step in zip(cases, steps, strict=True):
+            lines[f"{heading}/{titles[case]}"][case] = step
+        is_wide = "log10" not in axis and 0 < 10 * min(steps) < max(steps)
+        for key, line in ((key, line) for key, line in lines.items() if len(line) > 1):
+            self.charts[heading].append(views.line(key, is_wide, is_wide and measure.is_cost))
+            for method in part.methods:
+                solved = {c: s for c, s in part.of(method).items() if c in line and s.complete}
+                heights = [(line[case], _height(solved[case], measure)) for case in solved]
+                self.figures[method].series[key] = heights.copy
+
+    def _add_bars(self, part: Results, measure: Measure) -> None:
+        """Add a chart for each case. A method that did not solve it has no bar."""
+        for case in part.cases:
+            key, samples = f"{measure.key}/{self._titles[case]}", part.on(case).items()
+            found = {m: s.value(measure) for m, s in samples if s.complete and s.has(measure)}
+            for method, value in found.items():
+                self.figures[method].metrics[key] = value
+            if found and measure is not F_GAP:  # which spans too many decades for linear bars
+                self.charts[measure.key].append(views.bars(key))
+
+    def _add_gradient_curves(self) -> None:
+        """Add a chart for each problem, at its tightest tolerance, whose curves hold the others."""
+        results = self._results
+        titles = self._curve_titles
+        loosest_first = sorted(results.cases, key=lambda case: -case.number("tol"))
+        tightest = {titles[case]: case for case in loosest_first}
+        for title in dict.fromkeys(titles.values()):
+            case = tightest[title]
+            samples = results.on(case)
+            ends = [max(1, s.value(results.cost, Unsolved.COUNTED)) for s in samples.values()]
+            chart = views.line(f"curve/{title}", needs_log_axis(ends))
+            self.charts["log₁₀ ‖g‖/‖g₀‖ by cost"].append(chart)
+            for method, sample in samples.items():
+                self.figures[method].series |= self.gradient_curve(case, sample.runs)
+
+    def gradient_curve(self, case: Case, runs: Sequence[Run]) -> dict[str, Callable[[], Points]]:
+        """Return the line of these jobs, as the median over all their starts, under its key."""
+
+        def line() -> Points:
+            if len(runs) == 1 and runs[0].id in self._known:
+                return self._known[runs[0].id]
+            curves = [curve for run in runs for curve in self._read_curves(run.id)]
+            return medians.median_curve(curves, runs[0].config.tol)
+
+        return {f"curve/{self._curve_titles[case]}": line}
+
+    def _recorded(self, part: Results, name: str, prefix: str) -> dict[Case, str]:
+        """Return the key of a curve's chart on each case for which `curves=` names it."""
+        cases = (c for (_, c), s in part.samples.items() if name in s.runs[0].config.curves)
+        return {case: f"{prefix} by {_unit(case).key}/{self._titles[case]}" for case in cases}
+
+    def _add_gap_curves(self, part: Results) -> None:
+        heading = "log₁₀(f − least f found)" if part.uses_least_f else "log₁₀(f − f*)"
+        keys = {} if part.goal is TOLERANCE else self._recorded(part, "f", "log10 f_gap")
+        for case, key in keys.items():
+            self.charts[heading].append(views.line(key))
+            for method in part.on(case):
+                self.figures[method].series[key] = partial(self._gap_curve, method, case)
+
+    def _gap_curve(self, method: Variant, case: Case) -> Points:
+        if case not in self._gaps:  # what stands in for f* comes from all the methods
+            samples = self._results.on(case)
+            runs = [run for sample in samples.values() for run in sample.runs]
+            curves, _ = less_least_f(runs, [self._read_curves(run.id) for run in runs])
+            by_id = {run.id: own for run, own in zip(runs, curves, strict=True)}
+            starts = [
+                _histories(s, case, by_id.__getitem__, lambda c: c.f) for s in samples.values()
+            ]
+            self._gaps[case] = dict(zip(samples, medians.median_gaps(starts), strict=True))
+        return self._gaps[case][method]
+
+    def _add_own_curves(self, measure: Measure) -> None:
+        def curve(sample: Sample, case: Case) -> Points:
+            starts = _histories(
+                sample, case, self._read_curves, lambda c: c.measures.get(measure.key)
+            )
+            return medians.median(starts) if starts else []
+
+        for case, key in self._recorded(self._results, measure.key, measure.key).items():
+            self.charts[measure.key].append(views.line(key))
+            for method, sample in self._results.on(case).items():
+                self.figures[method].series[key] = partial(curve, sample, case)
+
+
+def _height(sample: Sample, measure: Measure) -> float:
+    return sample.value(measure) if measure.is_cost else math.log10(sample.score(measure))
+
+
+def _unit(case: Case) -> Measure:
+    """Return the count that a case limits, against which its curves are drawn."""
+    return ITERATIONS if case.get("max_evaluations") is None else EVALUATIONS
+
+
+def _histories(
+    sample: Sample,
+    case: Case,
+    read_curves: Callable[[str], list[Curve]],
+    values_of: Callable[[Curve], Vector | None],
+) -> list[medians.History]:
+    return [
+        (spent(curve, start, _unit(case)), values)
+        for run in sample.runs
+        for curve, start in zip(read_curves(run.id), run.starts, strict=False)
+        if (values := values_of(curve)) is not None and len(values)
+    ]
+
+
+def titles_of(cases: Sequence[Case], keys: Sequence[str]) -> dict[Case, str]:
+    """Return titles that suit the keys of metrics, which allow few signs and may ignore case.
+
+    Where two would then read alike, their signs are spelt out, and failing that they are numbered.
+    """
+    named = {
+        case: (
+            case.name,
+            *(f"{k} {setting_text(v)}" for k in keys if (v := case.get(k)) is not None),
+        )
+        for case in cases
+    }
+    plain = {words: _NOT_IN_KEYS.sub("_", " ".join(words)) for words in named.values()}
+    alike = Counter(title.casefold() for title in plain.values())
+    titles, taken = {}, set()
+    for words, title in plain.items():
+        if alike[title.casefold()] > 1:
+            title = _NOT_IN_KEYS.sub(_spelt_out, " ".join(words))
+        title = " ".join(title.split()).lstrip(".")
+        stem = title = title if 0 < len(title) < 200 else digest(ascii(words))[:8]
+        number = 1
+        while title.casefold() in taken:
+            title = f"{stem} {(number := number + 1)}"
+        taken.add(title.casefold())
+        titles[words] = title
+    return {case: titles[words] for case, words in named.items()}
+
+
+def _spelt_out(sign: re.Match[str]) -> str:
+    return f" {unicodedata.name(sign[0], f'u{ord(sign[0]):x}').lower()} "
