@@ -37,7 +37,7 @@ from qterm.problems import Poisson, Spectrum, Structural
 from qterm.support.arrays import Vector
 
 # Each feature is turned off by raising the size from which it is used.
-PASSES = "qterm.quadratic.pass_workspace._CACHE_BYTES"
+PASSES = "qterm.quadratic.lookahead._CACHE_BYTES"
 REORDERING = "qterm.quadratic.kernels.reordering._LEAST_ROWS"
 RULES = "alg1", "bb1", "dy", "sl", "mgc", "sdc", "abbmin2", "leja", "cg"
 

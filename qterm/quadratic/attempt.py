@@ -14,8 +14,7 @@ import numpy as np
 
 from qterm.errors import InputError
 from qterm.quadratic import engine
-from qterm.quadratic.failures import OUT_OF_REACH, explain
-from qterm.quadratic.penalty import describe_penalty
+from qterm.quadratic.diagnosis import OUT_OF_REACH, describe_penalty, explain
 from qterm.quadratic.readings import COLUMNS, SYMBOLS, Readings
 from qterm.quadratic.stopping import Stopping
 from qterm.quadratic.system import System

@@ -12,10 +12,10 @@ from qterm.methods.classical import MG
 from qterm.methods.conjugate import exact_step_for
 from qterm.quadratic import engine
 from qterm.quadratic.attempt import Attempt
-from qterm.quadratic.eigenvalue_bounds import bounds_for_rule
 from qterm.quadratic.kernels.psi_moments import DiagonalPsi
-from qterm.quadratic.pass_workspace import MOST_STEPS, PassShape, PassWorkspace, pass_shape
+from qterm.quadratic.lookahead import MOST_STEPS, PassShape, PassWorkspace, pass_shape
 from qterm.quadratic.readings import COMPONENTS, Monitor, component_rows
+from qterm.quadratic.spectrum import bounds_for_rule
 from qterm.quadratic.stopping import Stopping
 from qterm.quadratic.system import System
 from qterm.quadratic.workspace import StepWorkspace

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import coo_array, csr_array, dia_array, issparse, sparray
 
 from qterm.errors import InputError
-from qterm.quadratic import soundness
-from qterm.quadratic.inputs import as_matrix
+from qterm.quadratic.diagnosis import heavy_rows
+from qterm.quadratic.inputs import DOUBLE_ROUNDING, as_matrix, require_sound, require_sound_diagonal
 from qterm.quadratic.kernels import storage
 from qterm.quadratic.kernels.external import External
 from qterm.quadratic.kernels.rows import rows_of
 from qterm.quadratic.kernels.storage import Storage
-from qterm.quadratic.penalty import heavy_rows
 from qterm.support.arrays import Apply, Explicit, Operator, Vector
 from qterm.support.checks import as_array
 from qterm.support.jit import clock
@@ -33,19 +32,19 @@ class Matrix:
         self._known_heavy_rows: list[NDArray[np.bool_]] | None = None
         self.diagonal = diagonal_of(A)
         if self.diagonal is not None:
-            soundness.require_sound_diagonal(self.diagonal, "A")
+            require_sound_diagonal(self.diagonal, "A")
             self.storage = storage.store_diagonal(self.diagonal)
             self.product: Apply = self.diagonal.__mul__
         elif issparse(A):
             self.entries = _canonical(A)
             self.diagonal, rows = self.entries.diagonal(), rows_of(self.entries)
-            self._asymmetry = soundness.require_sound(self.entries, rows, self.diagonal, A.dtype)
+            self._asymmetry = require_sound(self.entries, rows, self.diagonal, A.dtype)
             self.storage = storage.store_sparse(rows, self.diagonal)
             self.product = self.entries.dot
         elif isinstance(A, np.ndarray):
             self.entries = dense = np.require(A, np.float64, ["C", "W"])
             self.diagonal = dense.diagonal().copy()
-            self._asymmetry = soundness.require_sound(dense, dense, self.diagonal, A.dtype)
+            self._asymmetry = require_sound(dense, dense, self.diagonal, A.dtype)
             self.storage, self.product = storage.store_dense(dense, self.diagonal), dense.dot
         else:
             operator = External(A, "A")
@@ -88,7 +87,7 @@ class Matrix:
         return self._known_heavy_rows or []
 
     def failure_hint(self) -> str:
-        if self._asymmetry > soundness.DOUBLE_ROUNDING:
+        if self._asymmetry > DOUBLE_ROUNDING:
             return f"A is symmetric only to {self._asymmetry:.0e}, so try (A + A.T) / 2."
         if self.epsilon > np.finfo(np.float64).eps:
             return "A's products have the precision of float32. In float64 a solve can go further."
@@ -178,7 +177,7 @@ def jacobi(A: MatrixLike) -> dia_array:
     if not hasattr(matrix, "diagonal"):
         raise InputError(_NO_DIAGONAL)
     diagonal = np.asarray(matrix.diagonal(), np.float64)
-    soundness.require_sound_diagonal(diagonal, "A")
+    require_sound_diagonal(diagonal, "A")
     inverse = 1 / np.where(diagonal == 0, 1.0, diagonal)
     return dia_array((inverse[None], [0]), shape=matrix.shape)
 

@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from qterm.errors import InputError
-from qterm.quadratic import soundness
-from qterm.quadratic.inputs import as_matrix
+from qterm.quadratic.inputs import as_matrix, require_sound_diagonal
 from qterm.quadratic.kernels.diagonal import Diagonal
 from qterm.quadratic.kernels.external import External
 from qterm.quadratic.kernels.psi_moments import DiagonalPsi, PolynomialPsi
@@ -102,7 +101,7 @@ def _store_preconditioner(M: MatrixLike, A: Matrix) -> Storage:
     diagonal = diagonal_of(M)
     if diagonal is None:
         return store_operator(External(scipy.sparse.linalg.aslinearoperator(M), "M", weights))
-    soundness.require_sound_diagonal(diagonal, "M")
+    require_sound_diagonal(diagonal, "M")
     if not diagonal.all():
         raise InputError("M is not positive definite: it has a zero on its diagonal.")
     return store_diagonal(diagonal, (diagonal * weights).max())

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,13 +17,15 @@ from qterm.quadratic.kernels.passes import SUMS
 from qterm.quadratic.kernels.simd import WIDTH, aligned_copy, padded
 from qterm.quadratic.kernels.threads import Threaded, helpers_for, share
 from qterm.quadratic.kernels.wavefront import Wavefront
-from qterm.quadratic.lookahead import PassBuffers
 from qterm.quadratic.readings import COLUMNS, COMPONENTS, NO_COLUMN, Monitor
 from qterm.quadratic.stopping import Stopping
 from qterm.quadratic.system import System
 from qterm.rule.callee import RecentGradients
 from qterm.support.arrays import Indices, Vector, aligned_zeros
 from qterm.support.cores import thread_count
+
+if TYPE_CHECKING:
+    from qterm.quadratic.lookahead import PassBuffers
 
 
 class Workspace:
@@ -34,7 +37,7 @@ class Workspace:
 
     loop: Callable[..., None]
     kernel: Kernel
-    buffers: engine.Buffers | PassBuffers
+    buffers: "engine.Buffers | PassBuffers"
     _x: Vector
     _g: Vector
     _points: Vector  # a lane's `kept_in` is one of its rows

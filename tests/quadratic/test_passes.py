@@ -10,7 +10,7 @@ from quadratic.matrices import laplacian, rotated, true_residual, vector
 
 import qterm
 from qterm.methods import CBB, MGC, SDC, SL, Alg1
-from qterm.quadratic import driver, pass_workspace
+from qterm.quadratic import driver, lookahead
 from qterm.quadratic.kernels import simd, storage
 from qterm.quadratic.kernels.wavefront import COUNT, MOST
 
@@ -27,13 +27,13 @@ MATRICES = {
 @pytest.fixture(autouse=True)
 def spaces(monkeypatch):
     """Makes small matrices count as large, and collects the workspaces for passes."""
-    monkeypatch.setattr(pass_workspace, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(lookahead, "_CACHE_BYTES", 0)
     monkeypatch.setattr(storage, "_LEAST_WORK_FOR_THREADS", 0)
     monkeypatch.setattr(simd, "_CACHE_WAY", 1024)
     made = []
 
     def recorded(*args):
-        made.append(pass_workspace.PassWorkspace(*args))
+        made.append(lookahead.PassWorkspace(*args))
         return made[-1]
 
     monkeypatch.setattr(driver, "PassWorkspace", recorded)
@@ -45,7 +45,7 @@ def spaces(monkeypatch):
 
 def one_by_one(A, b, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pass_workspace, "_CACHE_BYTES", math.inf)
+        patch.setattr(lookahead, "_CACHE_BYTES", math.inf)
         return qterm.solve(A, b, **options)
 
 
@@ -74,7 +74,7 @@ def test_each_format_to_each_kind_of_end(name, spaces):
 def test_any_number_of_threads(threads, monkeypatch, spaces):
     A = MATRICES["Tiles"]
     expected = one_by_one(A, right_side(A), maxiter=40)
-    monkeypatch.setattr(pass_workspace, "threads_for", lambda bounds: threads)
+    monkeypatch.setattr(lookahead, "threads_for", lambda bounds: threads)
     assert_same(qterm.solve(A, right_side(A), maxiter=40), expected)
     assert len(spaces[0].kernel.shares) == threads + 1
 
@@ -96,13 +96,13 @@ def test_any_number_of_threads(threads, monkeypatch, spaces):
 )
 def test_built_in_rules_foresee_their_steps_rightly(rule, longest, spaces, monkeypatch):
     monkeypatch.setattr(driver, "_WORK_PER_CALL", 1)  # so that each pass can be seen
-    counts, find_side = [], pass_workspace.PassWorkspace._find_side
+    counts, find_side = [], lookahead.PassWorkspace._find_side
 
     def counted(space):
         counts.append(space.buffers.orders[COUNT])
         find_side(space)
 
-    monkeypatch.setattr(pass_workspace.PassWorkspace, "_find_side", counted)
+    monkeypatch.setattr(lookahead.PassWorkspace, "_find_side", counted)
     options = {"method": rule, "maxiter": 200}
     result = qterm.solve(GRID, right_side(GRID), **options)
     assert_same(result, one_by_one(GRID, right_side(GRID), **options))

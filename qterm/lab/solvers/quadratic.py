@@ -18,10 +18,10 @@ from qterm.lab.model.records import Curve, Outcome
 from qterm.lab.solvers.base import Solve
 from qterm.problems.instances import Instance, Quadratic, Smooth, curvature_of
 from qterm.quadratic.driver import PreparedRule
-from qterm.quadratic.eigenvalue_bounds import exact_bounds
 from qterm.quadratic.matrix import matrix_of
 from qterm.quadratic.singularity import is_singular
 from qterm.quadratic.solver import is_random, solve_starts
+from qterm.quadratic.spectrum import exact_bounds
 from qterm.quadratic.stopping import CURVES, Stopping
 from qterm.quadratic.system import System
 from qterm.result import Status

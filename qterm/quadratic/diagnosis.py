@@ -1,8 +1,9 @@
-"""Why a solve failed, and what to do about it."""
+"""What went wrong in a solve: why it failed, or why x may be wrong though it converged."""
 
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qterm.quadratic import engine
 from qterm.result import Status
@@ -16,6 +17,9 @@ _USE_OTHER = (
     "Use a solver for general systems, such as MINRES, or check the matrix. "
     "If it is negative definite, negate A and b."
 )
+# Gaps between the sizes of rows, in powers of two. Sound models have small rows below a gap of 2²⁰,
+# so where most rows lie above a gap, it must be wider to count.
+_GAP, _GAP_BELOW_MOST_ROWS = 15, 24
 
 
 def explain(
@@ -84,3 +88,46 @@ def _find_negative_curvature(multiply: Apply, suspects: list[Vector]) -> bool:
             if least < -_NOISE * max(map(norm, images)):
                 return True
     return False
+
+
+def heavy_rows(sizes: Vector) -> list[NDArray[np.bool_]]:
+    """For each wide gap in the sizes of a matrix's rows, which rows lie above it."""
+    sizes_in_use = sizes[sizes > 0]
+    if not len(sizes_in_use) or sizes_in_use.max() / 2 ** (_GAP - 1) < sizes_in_use.min():
+        return []
+    exponents = np.frexp(sizes_in_use)[1]
+    levels = np.flatnonzero(np.bincount(exponents - exponents.min())) + exponents.min()
+    found = []
+    for i in np.flatnonzero(np.diff(levels) >= _GAP):
+        heavy = sizes >= np.ldexp(0.5, levels[i + 1])
+        if 2 * heavy.sum() <= len(sizes) or levels[i + 1] - levels[i] >= _GAP_BELOW_MOST_ROWS:
+            found.append(heavy)
+    return found
+
+
+def describe_penalty(
+    heavy: NDArray[np.bool_],
+    gradient_at: Apply,
+    x0: Vector,
+    x: Vector,
+    gradient: Vector,
+    rtol: float,
+    atol: float,
+) -> str:
+    """Return a warning if only the heavy rows met the tolerance, and the others are far from it.
+
+    A penalty fixes an unknown by a huge diagonal entry, and puts that entry times the fixed value
+    in b. Such rows make up all of the first gradient, so one step can meet the tolerance.
+    """
+    left = norm(gradient[~heavy])
+    if left <= atol:
+        return ""
+    first = max(norm(gradient_at(np.where(heavy, x, start))[~heavy]) for start in (0.0, x0))
+    if left <= first * max(min(100 * rtol, 0.1), rtol, 1e-8):
+        return ""
+    return (
+        f"But x may be wrong: {heavy.sum()} of A's {len(heavy)} rows are scaled far above the "
+        "rest, as by a penalty, and they alone met the tolerance. The other rows are at residual "
+        f"{left / max(first, left):.0e}. Remove the fixed unknowns from the system and move their "
+        "values into b or, if the penalty is mild, tighten the tolerance."
+    )
