@@ -56,7 +56,8 @@ class Result:
         iterations: Steps taken.
         matvecs: Products with A, including those that checked the result.
         seconds: Wall time, without compilation.
-        seconds_shared: Whether `seconds` is this start's share of a solve in lockstep.
+        cpu_seconds: The processor's time, summed over the threads, without compilation.
+        seconds_shared: Whether both times are this start's share of a solve in lockstep.
         residual: ‖Ax − b‖/‖g0‖, recomputed from x.
         fallbacks: Steps at which the rule's formula broke down and a safe step stood in.
         gradient_norms: ‖g_k‖ for k = 0 to `iterations`. The last one is recomputed from x.
@@ -64,6 +65,7 @@ class Result:
         f: f(x_k) − f*, for the same k as `gradient_norms`, if `curves` names it.
         error: ‖x_k − x*‖, likewise.
         components: A row for each k, with g_k along each of the eigenvectors that were chosen.
+        measures: Each state that the rule records, by name: NaN, then its value after each step.
 
     >>> result = qterm.solve([[4, 1], [1, 3]], [6, 7])
     >>> result.converged, len(result.gradient_norms) == result.iterations + 1
@@ -78,6 +80,7 @@ class Result:
     iterations: int
     matvecs: int
     seconds: float
+    cpu_seconds: float = field(default=0.0, repr=False)
     seconds_shared: bool
     residual: float
     fallbacks: int
@@ -86,14 +89,15 @@ class Result:
     f: Vector | None = field(default=None, repr=False)
     error: Vector | None = field(default=None, repr=False)
     components: Vector | None = field(default=None, repr=False)
+    measures: dict[str, Vector] = field(default_factory=dict, repr=False)
 
     @property
     def converged(self) -> bool:
-        """Whether x meets the tolerance, as judged from x itself."""
+        """Tell whether x meets the tolerance, as judged from x itself."""
         return self.status is Status.CONVERGED
 
     def __iter__(self) -> Iterator[Any]:
-        """`x, info = solve(A, b)`, as with SciPy's solvers. Only convergence gives info = 0."""
+        """Unpack as `x, info`, as with SciPy's solvers. Only convergence gives info = 0."""
         if self.status in (Status.NOT_POSITIVE_DEFINITE, Status.NON_FINITE):
             return iter((self.x, -1))
         return iter((self.x, 0 if self.converged else max(self.iterations, 1)))

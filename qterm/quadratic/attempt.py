@@ -15,13 +15,16 @@ import numpy as np
 from qterm.errors import InputError
 from qterm.quadratic import engine
 from qterm.quadratic.diagnosis import OUT_OF_REACH, describe_penalty, explain
-from qterm.quadratic.readings import COLUMNS, SYMBOLS, Readings
+from qterm.quadratic.ledger import Ledger
+from qterm.quadratic.readings import SYMBOLS, Readings, Start
 from qterm.quadratic.stopping import Stopping
 from qterm.quadratic.system import System
 from qterm.result import Result, Status
 from qterm.rule import Rule
+from qterm.rule.requests import requests_of
 from qterm.rule.runner import describe_bad_step
 from qterm.support.arrays import Records, Vector, norm, scale_for
+from qterm.support.checks import ENDLESS
 from qterm.support.text import in_ascii
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -52,29 +55,27 @@ class Attempt:
     """The state of one start between the engine's cycles."""
 
     def __init__(
-        self,
-        system: System,
-        stopping: Stopping,
-        rule: Rule,
-        b: Vector,
-        x0: Vector,
-        solution: Vector | None,
+        self, system: System, stopping: Stopping, rule: Rule, start: Start, products: int
     ) -> None:
+        """Check the start. `products` are those that were made for it beforehand."""
+        b, x0 = start.b, start.x0.copy()
         self._system, self._b, self._stopping, self._rule = system, b, stopping, rule
         self._b_norm, self._on_norm = norm(b), stopping.stop == "gradient"
         if stopping.relative_to == "b" and self._b_norm == 0:
             x0 = np.zeros_like(x0)  # no other x is sure to meet a tolerance of zero
         self._x0 = x0
-        self.iterations = self.matvecs = self.fallbacks = 0
+        self.iterations, self.matvecs, self.fallbacks = 0, products, 0
+        self.ledger = Ledger(products, system.products_per_step, stopping.is_budget)
         self.seconds = 0.0  # as counted against `max_seconds`
         self.outcome: tuple[Status, str] | None = None
         self._caveat = ""
         self._norms: list[Vector] = []
         self._stepsizes: list[Vector] = []
+        self._states: list[Vector] = []  # those that the rule records
         self._fruitless_cycles = self._spoilt_cycles = 0  # neither kind has halved the value
-        self._readings = None
-        if stopping.needs_readings:
-            self._readings = Readings(system.A, b, x0, solution, stopping)
+        columns = stopping.columns
+        self._readings = Readings(system.A, start._replace(x0=x0), stopping) if columns else None
+        self._column = -1 if self._on_norm else columns.index(stopping.stop)
         self._move_to(x0)
         first = self._best = self._now
         if not first.norm < np.inf:
@@ -82,30 +83,33 @@ class Attempt:
         if self._readings:
             self._readings.check_first(first.readings, self._gradient)
         self._first_norm, self._first_value = first.norm, first.value
-        at_zero = self._b_norm if self._on_norm else self._check(np.zeros_like(b), -b, 0).value
-        reference = at_zero if stopping.relative_to == "b" else first.value
+        first_value = first.value if abs(first.value) < np.inf else 0.0  # an own one need not be
+        at_zero = self._b_norm if self._on_norm else first_value
+        if stopping.stop in SYMBOLS:
+            at_zero = self._check(np.zeros_like(b), -b, 0).value
+        reference = at_zero if stopping.relative_to == "b" else first_value
         self._target = max(stopping.rtol * reference, stopping.atol)
         self._power = 2 if stopping.stop == "f" else 1  # f falls as the square of the others
-        self._aim = max(self._target, (16 * _EPS) ** self._power * first.value)
+        self._aim = max(self._target, (16 * _EPS) ** self._power * first_value)
         self._rounding_level = 100 * _EPS * (self._b_norm + first.norm)
         # No tolerance at all, with a limit, asks for that many iterations.
-        self._fixed_count = self._target == 0 and (
-            stopping.maxiter is not None or stopping.is_budget
-        )
+        has_limit = stopping.maxiter is not None or stopping.is_budget
+        self._fixed_count = self._target == 0 and has_limit
         self._out_of_reach = self._target < _EPS**self._power * at_zero and not self._fixed_count
         if self._has_converged():
             self._end(Status.CONVERGED)
 
     def begin_cycle(self, spike_noise: float) -> tuple[Vector, engine.Lane]:
-        """The recomputed gradient for an empty lane, and the lane's record."""
+        """Return the recomputed gradient for an empty lane, and the lane's record."""
         size = self._now.norm
         self._scale = scale_for(size)
         gradient = self._gradient if self._scale == 1 else self._gradient * self._scale
         if self._stopping.needs_solution and not self.iterations:
             self._system.settle_scales(self._gradient)  # the units of x depend on A's
         del self._gradient
+        affordable = self.ledger.steps_within(self._stopping.max_products or ENDLESS)
         lane = engine.Lane(
-            limit=self._stopping.most_iterations - self.iterations,
+            limit=min(self._stopping.most_iterations - self.iterations, affordable),
             aim=self._aim * self._scale,
             ceiling=size * self._scale * _DIVERGENCE,
             has_psi=self._system.has_psi,
@@ -114,18 +118,26 @@ class Attempt:
         )
         if not self._on_norm:  # the error can go on falling after ‖g‖ has reached rounding level
             lane.aim = _EPS**2 * size * self._scale
-            lane.reading_aim = self._aim / self._units()[COLUMNS[self._stopping.stop]]
+            lane.reading_aim = self._aim / self._units()[self._column]
         return gradient, lane
 
     def scaled_error(self) -> Vector:
-        """x − x* as the cycle begins, in the kernel's units."""
+        """Return x − x* as the cycle begins, in the kernel's units."""
         assert self._readings and self._readings.solution is not None
         return (self._now.x - self._readings.solution) / self._x_unit()
 
     def record_readings(self, readings: Vector) -> None:
-        """Those of a cycle's steps, before `end_cycle`. The first is known from x."""
+        """Take in a cycle's readings, before `end_cycle`. The first is known from x."""
         if self._readings and len(readings):
             self._readings.add_cycle(np.vstack([self._now.readings, readings[1:] * self._units()]))
+
+    def record_states(self, states: Vector) -> None:
+        """Take in what the rule recorded, with a row for each of a cycle's steps."""
+        self._states.append(states)
+
+    def measures_with(self, correction: Vector) -> list[float]:
+        assert self._readings
+        return self._readings.measure(self.iterate_with(correction))
 
     def _x_unit(self) -> float:
         return self._system.scales()[0] / self._scale
@@ -191,11 +203,11 @@ class Attempt:
             self._fail(Status.STAGNATED, OUT_OF_REACH + " Raise it.")
         else:
             bad_step = partial(describe_bad_step, self._rule, cycle, self.iterations)
-            # Budgets are compared by their products, so the search for a fault is not charged.
-            multiply = self._system.A.product if is_budget else self._multiply
-            verdict = explain(event, cycle, multiply, [correction, gradient], bad_step)
+            verdict = explain(event, cycle, self._multiply, [correction, gradient], bad_step)
             if is_budget and verdict[0] in (Status.MAX_ITER, Status.MAX_TIME):
                 verdict = Status.BUDGET_USED, "That was the budget."
+            elif verdict[0] is Status.MAX_ITER and self.iterations < self._stopping.most_iterations:
+                verdict = Status.MAX_FEV, "Raise max_evaluations."
             (self._end if wants_last else self._fail)(*verdict)
 
     def _keep_if_best(self, candidate: _Checked) -> None:
@@ -203,9 +215,10 @@ class Attempt:
             self._best = candidate
 
     def _has_converged(self) -> bool:
-        """A good start can put rtol·‖g0‖ below rounding. Then rtol·‖b‖ and rounding level will do.
+        """Test the tolerance, which a good start can put below rounding.
 
-        Each row is excused its own rounding only, so that a huge row cannot excuse the others.
+        Then rtol·‖b‖ and rounding level will do. Each row is excused its own rounding only, so that
+        a huge row cannot excuse the others.
         """
         if self._now.value <= self._target:
             return True
@@ -216,7 +229,7 @@ class Attempt:
         return self._now.norm <= norm(rounding) < np.inf and norm(beyond) <= self._target
 
     def _rounding_at(self, x: Vector) -> Vector:
-        """A bound on the rounding error in each row of Ax − b."""
+        """Return a bound on the rounding error in each row of Ax − b."""
         A = self._system.A
         return _ROUNDINGS * A.epsilon * (A.magnitudes(x, self._multiply) + np.abs(self._b))
 
@@ -233,6 +246,7 @@ class Attempt:
         self._stepsizes.append(steps["alpha"] * a_scale * m_scale)
         self.iterations += len(steps)
         self.matvecs += len(cycle) * self._system.products_per_step
+        self.ledger.add_cycle(steps, self._x_unit() / self._scale)
         self.fallbacks += int(np.count_nonzero(steps["fell_back"]))
 
     def _multiply(self, v: Vector) -> Vector:
@@ -251,7 +265,7 @@ class Attempt:
         readings = self._readings.read(x, gradient) if self._readings else _NO_READINGS
         if stop == "f":  # its product counts where it decides the solve, and not in a mere curve
             self.matvecs += 1
-        value = size if self._on_norm else float(readings[COLUMNS[stop]])
+        value = size if self._on_norm else float(readings[self._column])
         return _Checked(x=x, iteration=iteration, norm=size, value=value, readings=readings)
 
     def _residual(self) -> float:
@@ -276,7 +290,7 @@ class Attempt:
         verb = {Status.CONVERGED: "Converged", Status.STAGNATED: "Stagnated"}.get(status, "Stopped")
         facts = f"{verb} after {self.iterations} iterations at residual {self._residual():.2e}."
         if not self._on_norm:
-            symbol = SYMBOLS[self._stopping.stop]
+            symbol = SYMBOLS.get(self._stopping.stop, self._stopping.stop)
             facts += f" {symbol} went from {self._first_value:.2e} to {self._now.value:.2e}."
         if status is Status.CONVERGED:
             if self._now.value > self._target:
@@ -287,13 +301,14 @@ class Attempt:
         elif status not in (Status.STOPPED, Status.BUDGET_USED):
             advice = f"{advice} {self._system.A.failure_hint()}"
         del self._gradient, self._x0, self._best
+        self.ledger.returned = self._now.iteration
         self.outcome = status, f"{facts} {advice}".rstrip()
 
     def _penalty_caveat(self) -> str:
         limits, now = self._stopping, self._now
         if (
             now.norm == 0
-            or limits.stop == "error"
+            or limits.stop in ("error", *limits.measures)
             or (now.value <= limits.atol and not self._on_norm)
         ):
             return ""
@@ -304,11 +319,17 @@ class Attempt:
                 return text
         return ""
 
-    def result(self, seconds: float, shared: bool) -> Result:
+    def result(self, times: Vector, shared: bool) -> Result:
+        """Return the result, given the wall's seconds and the processor's."""
         assert self.outcome is not None
         # The pieces are let go, so that the histories of many starts are not all held twice.
-        norms, stepsizes, readings = self._norms, self._stepsizes, self._readings
-        del self._norms, self._stepsizes, self._readings
+        norms, stepsizes = self._norms, self._stepsizes
+        curves = self._readings.curves(self._now.readings) if self._readings else {}
+        measures = {name: curves.pop(name) for name in self._stopping.measures}
+        if names := requests_of(type(self._rule)).recorded:
+            states = np.vstack([np.full(len(names), np.nan), *self._states])
+            measures |= zip(names, states.T, strict=True)
+        del self._norms, self._stepsizes, self._readings, self._states
         return Result(
             x=self._now.x,
             status=self.outcome[0],
@@ -316,11 +337,13 @@ class Attempt:
             caveat=in_ascii(self._caveat),
             iterations=self.iterations,
             matvecs=self.matvecs,
-            seconds=seconds,
+            seconds=float(times[0]),
+            cpu_seconds=float(times[1]),
             seconds_shared=shared,
             residual=self._residual(),
             fallbacks=self.fallbacks,
             gradient_norms=np.concatenate([*norms, [self._now.norm]]),
             stepsizes=np.concatenate([*stepsizes, []]),
-            **(readings.curves(self._now.readings) if readings else {}),
+            measures=measures,
+            **curves,
         )

@@ -29,7 +29,7 @@ def explain(
     suspects: list[Vector],
     describe_bad_step: Callable[[], str],
 ) -> tuple[Status, str]:
-    """For a cycle that ended with this event. A's curvature is tried near the suspects."""
+    """Return the status and advice for a cycle's event. A's curvature is tried at the suspects."""
     if event == engine.OUT_OF_TIME:
         return Status.MAX_TIME, "Raise max_seconds or use a preconditioner."
     if event == engine.OUT_OF_MEMORY:
@@ -66,7 +66,7 @@ def explain(
 
 
 def _find_negative_curvature(multiply: Apply, suspects: list[Vector]) -> bool:
-    """Whether vᵀAv < 0, beyond rounding, for some v in a small Krylov space of a suspect.
+    """Tell whether vᵀAv < 0, beyond rounding, for some v in a small Krylov space of a suspect.
 
     Iterates can run away although every gᵀAg is positive, since the gradients zigzag around a
     direction of negative curvature. Such a direction lies in their span.
@@ -91,7 +91,7 @@ def _find_negative_curvature(multiply: Apply, suspects: list[Vector]) -> bool:
 
 
 def heavy_rows(sizes: Vector) -> list[NDArray[np.bool_]]:
-    """For each wide gap in the sizes of a matrix's rows, which rows lie above it."""
+    """Find the rows that lie above each wide gap in the sizes of a matrix's rows."""
     sizes_in_use = sizes[sizes > 0]
     if not len(sizes_in_use) or sizes_in_use.max() / 2 ** (_GAP - 1) < sizes_in_use.min():
         return []

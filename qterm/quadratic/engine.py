@@ -12,7 +12,7 @@ from typing import NamedTuple
 from qterm.quadratic.kernels.format import Kernel
 from qterm.quadratic.kernels.passes import ALPHA, MOMENTS, MOMENTUM, NORM_SQUARED, PSI_MOMENTS
 from qterm.quadratic.kernels.simd import WIDTH, load, splat, store, total
-from qterm.quadratic.readings import Monitor
+from qterm.quadratic.readings import Reader
 from qterm.rule.callee import Callee
 from qterm.rule.step import Moments
 from qterm.support.arrays import Records, Vector, record_dtype
@@ -66,15 +66,15 @@ def iterate(
     lanes: Records,
     trace: Records,
     buffers: Buffers,
-    monitor: Monitor | None,
+    reader: Reader | None,
     count: int,
 ) -> None:
     """Run `count` iterations, or fewer if a lane has an event. The trace must have the room."""
     steps, sums, points = buffers
     for _ in range(count):
         kernel.advance(steps, sums)
-        if monitor is not None:  # decided when the loop is compiled
-            monitor.read(lanes, RUNNING)
+        if reader is not None:  # decided when the loop is compiled
+            reader.read(lanes, RUNNING)
         event = False
         for j in range(len(lanes)):
             k = observe(lanes, trace, sums, points, j)
@@ -184,6 +184,6 @@ def _record_moments(moments: Moments[float], sums: Vector, at: int, j: int, lock
 
 @inner
 def _complete_moments(last: Moments[float], now: Moments[float], a: float) -> None:
-    """From g = (I − aA) g_last. Both lines take the last stepsize; the paper misprints c4's."""
+    """Find c3 and c4 from g = (I − aA) g_last. The paper misprints the stepsize in c4."""
     last.c3 = (now.c1 - last.c1 + 2 * a * last.c2) / a**2
     last.c4 = (now.c2 - last.c2 + 2 * a * last.c3) / a**2

@@ -21,7 +21,7 @@ _MINOR_SLACK = 1e-5  # a semidefinite matrix printed with few digits still passe
 
 
 def as_matrix(A: Any, name: str) -> Explicit | Operator:
-    """A sparse array, a dense array or a LinearOperator that is real and square."""
+    """Return a sparse array, a dense array or a LinearOperator that is real and square."""
     if isinstance(A, (str, os.PathLike)):
         raise InputError(f"{name} is only a name. Read it with qterm.load_matrix({str(A)!r}).")
     if hasattr(A, "matvec") and hasattr(A, "shape"):
@@ -70,7 +70,7 @@ def _require_real_square(matrix: Explicit | Operator, name: str) -> None:
 
 
 def _require_valid_indices(matrix: scipy.sparse.csr_array, name: str) -> None:
-    """SciPy builds a compressed matrix from any indices, and the kernels check no bounds."""
+    """Refuse wrong indices, which SciPy accepts and the kernels do not check."""
     starts, limit = matrix.indptr, matrix.shape[0] // getattr(matrix, "blocksize", (1, 1))[1]
     indices = matrix.indices[: starts[-1]]
     if (starts[1:] < starts[:-1]).any() or starts[-1] > min(len(indices), len(matrix.data)):

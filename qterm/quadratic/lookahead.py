@@ -60,10 +60,10 @@ def iterate(
     lanes: Records,
     trace: Records,
     buffers: PassBuffers,
-    monitor: None,
+    reader: None,
     count: int,
 ) -> None:
-    """As `engine.iterate`, for one lane and no monitor. The last pass may run beyond `count`."""
+    """Run as `engine.iterate` does, for one lane. The last pass may run beyond `count`."""
     steps, sums, vectors, orders, chosen, no_points = buffers
     lane, chunks = lanes[0], len(sums) // len(steps)
     end = lane.k + count
@@ -118,7 +118,7 @@ class PassShape(NamedTuple):
 
 
 def pass_shape(storage: Storage) -> PassShape | None:
-    """None unless the matrix is beyond the cache, and narrow enough for two steps."""
+    """Return None unless the matrix is beyond the cache, and narrow enough for two steps."""
     matrix, n = storage.format, int(storage.bounds[-1])
     if not (isinstance(matrix, (Bands, Tiles)) and storage.rows):
         return None
@@ -134,7 +134,7 @@ def pass_shape(storage: Storage) -> PassShape | None:
 
 
 class PassWorkspace(Workspace):
-    """For one lane whose known steps share a pass. x and g change sides with each pass."""
+    """The workspace of one lane whose known steps share a pass. x and g change sides each time."""
 
     loop = staticmethod(iterate)
     buffers: PassBuffers

@@ -59,18 +59,18 @@ class Matrix:
 
     @property
     def eigenvalues(self) -> Vector | None:
-        """In the order of the rows, if the matrix is diagonal."""
+        """Return the eigenvalues in the order of the rows, if the matrix is diagonal."""
         return self.diagonal if self.entries is None else None
 
     @property
     def epsilon(self) -> float:
-        """The relative rounding error of the arithmetic in a product."""
+        """Return the relative rounding error of the arithmetic in a product."""
         format = self.storage.format
         single = isinstance(format, External) and format.is_single
         return float(np.finfo(np.float32 if single else np.float64).eps)
 
     def magnitudes(self, x: Vector, multiply: Apply) -> Vector:
-        """|A||x|. For an operator it is estimated, from products with x times random numbers."""
+        """Return |A||x|. For an operator it is estimated, from x times random numbers."""
         if self.diagonal is None:
             rng = np.random.default_rng(0)
             products = (multiply(x * rng.standard_normal(len(x))) for _ in range(_PROBES))
@@ -78,7 +78,7 @@ class Matrix:
         return np.abs(self.diagonal * x) if self.entries is None else abs(self.entries) @ abs(x)
 
     def heavy_rows(self, b: Vector, multiply: Apply) -> list[NDArray[np.bool_]]:
-        """The sets of rows that dwarf the others. An operator is tried only if b hints at some."""
+        """Find the sets of rows that dwarf the others. Try an operator only if b hints at some."""
         if self._known_heavy_rows is None:
             if self.diagonal is not None:
                 self._known_heavy_rows = heavy_rows(self.diagonal)
@@ -116,13 +116,13 @@ class Prepared:
         self.seconds = clock() - began
 
     def diagonal(self) -> Vector:
-        """A copy of the matrix's diagonal. That of a LinearOperator is not known."""
+        """Return a copy of the matrix's diagonal. That of a LinearOperator is not known."""
         if self._matrix.diagonal is None:
             raise InputError(_NO_DIAGONAL)
         return self._matrix.diagonal.copy()
 
     def __matmul__(self, X: Any) -> Any:
-        """A X from the matrix as it was given, for a vector, a matrix or a stack of matrices."""
+        """Multiply a vector, a matrix or a stack of matrices by the matrix as it was given."""
         A = self._matrix
         if not (issparse(X) and A.entries is not None):
             X = as_array(X, "X")
@@ -164,7 +164,7 @@ def prepare(A: MatrixLike) -> Prepared:
 
 
 def jacobi(A: MatrixLike) -> dia_array:
-    """The Jacobi preconditioner, the inverse of A's diagonal, to pass to `solve` as `M`.
+    """Return the Jacobi preconditioner, the inverse of A's diagonal, to pass to `solve` as `M`.
 
     Args:
         A: A sparse or dense matrix, or a `Prepared` one. Empty rows of a singular A get a 1.
@@ -183,7 +183,7 @@ def jacobi(A: MatrixLike) -> dia_array:
 
 
 def diagonal_of(A: Explicit | Operator) -> Vector | None:
-    """The diagonal, if a matrix has nothing else."""
+    """Return the diagonal, if a matrix has nothing else."""
     if isinstance(A, np.ndarray):
         if np.count_nonzero(A) > np.count_nonzero(A.diagonal()):
             return None
@@ -199,7 +199,7 @@ def diagonal_of(A: Explicit | Operator) -> Vector | None:
 
 
 def _has_entry_beside_diagonal(A: csr_array) -> bool:
-    """A quick look at the longest row, which settles the question for nearly every matrix."""
+    """Look only at the longest row, which settles the question for nearly every matrix."""
     i = np.diff(A.indptr).argmax()
     row = slice(A.indptr[i], A.indptr[i + 1])
     return bool(A.data[row][A.indices[row] != i].any())
@@ -212,7 +212,7 @@ def _as_doubles(A: sparray) -> coo_array:
 
 
 def _canonical(A: sparray) -> csr_array:
-    """Sorted rows with no duplicates. These are summed as doubles, as small integers would wrap."""
+    """Sort the rows and sum duplicates, as doubles, since small integers would wrap."""
     matrix = csr_array(A if A.dtype == np.float64 else _as_doubles(A))
     if not matrix.has_canonical_format:
         matrix = matrix.copy()

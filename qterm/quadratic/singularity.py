@@ -11,7 +11,7 @@ _MOST_ITERATIONS = 100_000
 
 
 def is_singular(A: scipy.sparse.csr_array) -> bool:
-    """Whether a null vector was found. One of a huge matrix can be missed, but none is made up.
+    """Look for a null vector. One of a huge matrix can be missed, but none is made up.
 
     Rows are scaled to a unit diagonal first, so that a penalty or a choice of units does not count.
     """

@@ -1,4 +1,4 @@
-"""`solve` and `solve_many`."""
+"""Solving Ax = b from one start or from many."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -12,7 +12,9 @@ from qterm.errors import InputError
 from qterm.quadratic.attempt import Attempt
 from qterm.quadratic.driver import Callback, Driver, PreparedRule
 from qterm.quadratic.kernels.simd import WIDTH
-from qterm.quadratic.matrix import MatrixLike, matrix_of
+from qterm.quadratic.ledger import Ledger
+from qterm.quadratic.matrix import MatrixLike
+from qterm.quadratic.readings import Start
 from qterm.quadratic.stopping import NONE_ASKED, Stop, Stopping
 from qterm.quadratic.system import System
 from qterm.result import Result
@@ -21,7 +23,7 @@ from qterm.rule.code import code_of
 from qterm.support.arrays import Vector
 from qterm.support.checks import as_array, as_vector
 from qterm.support.generators import seeded
-from qterm.support.jit import clock
+from qterm.support.jit import clock, cpu_clock
 
 _LEAST_STARTS_FOR_LANES = 5  # eight lanes cost as much as four or five single solves
 _LEAST_ITERATIONS_FOR_LANES = 50  # which repay converting the matrix and filling the lanes
@@ -80,33 +82,21 @@ def solve(
     >>> result.converged, result.x.round(6).tolist()
     (True, [1.0, 2.0])
     """
-    began = clock()
-    stopping = Stopping(
-        stop=stop,
-        rtol=rtol,
-        atol=atol,
-        relative_to=relative_to,
-        maxiter=maxiter,
-        max_seconds=max_seconds,
-        curves=curves,
-        components=components,
-    )
+    began = clocks()
+    stopping = Stopping(stop, rtol, atol, relative_to, maxiter, max_seconds, curves, components)
     prepared = PreparedRule(method, compiled)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}.")
-    system = _system(A, M, prepared)
+    system = prepared.system(A, M)
     b = as_vector(b, "b", system.n)
     if isinstance(x0, str) and x0 == "Mb":
         x0 = system.precondition(b)
-    start = np.zeros(system.n) if x0 is None else as_vector(x0, "x0", system.n).copy()
+    x0 = np.zeros(system.n) if x0 is None else as_vector(x0, "x0", system.n)
     _check_use(solution, stopping)
     known = None if solution is None else as_vector(solution, "solution", system.n)
-    attempt = Attempt(system, stopping, prepared.rule, b, start, known)
-    attempt.matvecs += prepared.give_bounds(system, stopping, began)
-    driver = Driver(system, prepared, stopping, 1, callback)
-    attempt.seconds = clock() - began
-    next(driver.run(iter([attempt])))
-    return attempt.result(clock() - began, shared=False)
+    start = Start(b, x0, known, measures={})
+    [(result, _)] = solve_starts(system, [start], prepared, stopping, began, False, callback)
+    return result
 
 
 def solve_many(
@@ -153,80 +143,81 @@ def solve_many(
     >>> [result.converged for result in results]
     [True, True]
     """
-    stopping = Stopping(
-        stop=stop,
-        rtol=rtol,
-        atol=atol,
-        relative_to=relative_to,
-        maxiter=maxiter,
-        max_seconds=max_seconds,
-        curves=curves,
-        components=components,
-    )
+    began = clocks()
+    stopping = Stopping(stop, rtol, atol, relative_to, maxiter, max_seconds, curves, components)
     prepared = PreparedRule(method, compiled)
-    return solve_starts(A, b, starts, prepared, stopping, solution, M, lockstep)
+    system = prepared.system(A, M)
+    _check_use(solution, stopping)
+    points = as_array(starts, "starts")
+    if points.ndim != 2 or points.shape[1] != system.n:
+        raise InputError(f"starts must have shape (count, {system.n}), not {points.shape}.")
+    x0s = _for_each_start(points, "starts", *points.shape)
+    sides = _for_each_start(b, "b", *points.shape)
+    known: Sequence[Vector | None] = [None] * len(points)
+    if solution is not None:
+        known = _for_each_start(solution, "solution", *points.shape)
+    checked = [Start(sides[i], x0s[i], known[i], measures={}) for i in range(len(points))]
+    solved = solve_starts(system, checked, prepared, stopping, began, lockstep)
+    return [result for result, _ in solved]
+
+
+def clocks() -> Vector:
+    """Return the wall's seconds and the processor's."""
+    return np.array([clock(), cpu_clock()])
 
 
 def solve_starts(
-    A: MatrixLike,
-    b: ArrayLike,
-    starts: ArrayLike,
+    system: System,
+    starts: Sequence[Start],
     prepared: PreparedRule,
     stopping: Stopping,
-    solution: ArrayLike | None = None,
-    M: MatrixLike | None = None,
+    began: Vector,
     lockstep: bool | None = None,
-) -> list[Result]:
-    """`solve_many` with a rule and limits that several calls may share. These may be a budget."""
-    began = clock()
-    system = _system(A, M, prepared)
-    _check_use(solution, stopping)
-    points = _starts(starts, system.n)
-    sides = _for_each_start(b, "b", len(points), system.n)
-    solutions: Sequence[Vector | None] = [None] * len(points)
-    if solution is not None:
-        solutions = _for_each_start(solution, "solution", len(points), system.n)
-    products_for_bounds = prepared.give_bounds(system, stopping, began)
-    setting_up = (clock() - began) / max(len(points), 1)
+    callback: Callback | None = None,
+) -> list[tuple[Result, Ledger]]:
+    """Solve from each checked start. Each is charged its share of the `clocks` since `began`."""
+    products = prepared.give_bounds(system, stopping, began[0])
+    setting_up = (clocks() - began) / max(len(starts), 1)
 
-    def run(indices: range, shared: bool) -> list[Result]:
-        if not indices:
+    def run(group: Sequence[Start], shared: bool) -> list[tuple[Result, Ledger]]:
+        if not group:
             return []
         attempts: list[Attempt] = []
-        before = clock()
-        driver = Driver(system, prepared, stopping, WIDTH if shared else 1)
-        preparing = setting_up + (clock() - before) / len(indices)
+        before = clocks()
+        driver = Driver(system, prepared, stopping, WIDTH if shared else 1, callback)
+        ready = clocks()
+        preparing = setting_up + (ready - before) / len(group)
 
         def begin() -> Iterator[Attempt]:
-            for i in indices:
-                attempt = Attempt(
-                    system, stopping, prepared.rule, sides[i], points[i].copy(), solutions[i]
-                )
-                attempt.matvecs += products_for_bounds
-                attempt.seconds = preparing
-                attempts.append(attempt)
-                yield attempt
+            for start in group:
+                attempts.append(Attempt(system, stopping, prepared.rule, start, products))
+                attempts[-1].seconds = preparing[0]
+                yield attempts[-1]
 
-        times = [clock(), *(clock() for _ in driver.run(begin()))]
-        seconds = [after - before for before, after in pairwise(times)]
+        ends = [ready, *(clocks() for _ in driver.run(begin()))]
+        times = [end - last for last, end in pairwise(ends)]
         if shared:
-            each = sum(seconds) / sum(attempt.matvecs + 1 for attempt in attempts)
-            seconds = [each * (attempt.matvecs + 1) for attempt in attempts]
-        return [a.result(preparing + s, shared) for a, s in zip(attempts, seconds, strict=True)]
+            each = (ends[-1] - ready) / sum(attempt.matvecs + 1 for attempt in attempts)
+            times = [each * (attempt.matvecs + 1) for attempt in attempts]
+        return [
+            (attempt.result(preparing + spent, shared), attempt.ledger)
+            for attempt, spent in zip(attempts, times, strict=True)
+        ]
 
-    count, can_share = len(points), system.is_explicit and not system.has_psi
+    count, can_share = len(starts), system.is_explicit and not system.has_psi
     if lockstep is not None or not (can_share and system.matrix.gains_from_lanes):
-        return run(range(count), shared=bool(lockstep and can_share))
+        return run(starts, shared=bool(lockstep and can_share))
     # Starts that would leave most lanes idle run alone. They go first, and show how long one takes.
     first_alone = count - count % WIDTH if count % WIDTH < _LEAST_STARTS_FOR_LANES else count
-    last = run(range(first_alone, count), shared=False)
-    longest = max((result.iterations for result in last), default=stopping.maxiter)
+    last = run(starts[first_alone:], shared=False)
+    longest = max((result.iterations for result, _ in last), default=stopping.maxiter)
+    longest = stopping.max_products if longest is None else longest
     is_short = longest is not None and longest < _LEAST_ITERATIONS_FOR_LANES
-    return run(range(first_alone), shared=not is_short) + last
+    return run(starts[:first_alone], shared=not is_short) + last
 
 
 def is_random(rule: Rule) -> bool:
-    """Whether the rule, with its parameters, draws random numbers in a trial on a small system."""
+    """Tell whether the rule draws random numbers in a trial on a small system."""
     if not code_of(type(rule)).may_draw:
         return False
     A, steps = np.diag(np.geomspace(1, 1e5, 40)), []
@@ -240,20 +231,9 @@ def is_random(rule: Rule) -> bool:
     return len(set(steps)) > 1
 
 
-def _system(A: MatrixLike, M: MatrixLike | None, prepared: PreparedRule) -> System:
-    return System(matrix_of(A), M, prepared.psi, bool(prepared.requests.gradients))
-
-
 def _check_use(solution: object, stopping: Stopping) -> None:
     if solution is not None and not stopping.needs_solution:
         raise InputError('solution serves only stop= or curves= with "f" or "error".')
-
-
-def _starts(starts: ArrayLike, n: int) -> list[Vector]:
-    rows = as_array(starts, "starts")
-    if rows.ndim != 2 or rows.shape[1] != n:
-        raise InputError(f"starts must have shape (count, {n}), not {rows.shape}.")
-    return [as_vector(row, f"starts[{i}]", n) for i, row in enumerate(rows)]
 
 
 def _for_each_start(values: ArrayLike, name: str, count: int, n: int) -> list[Vector]:

@@ -64,7 +64,7 @@ def extreme_eigenpairs(
         A: A symmetric positive definite matrix: sparse, dense, a LinearOperator or `Prepared`.
         rtol: The residuals at which to stop, relative to their eigenvalues.
         maxiter: The most iterations.
-        seed: Of the random first gradient.
+        seed: The seed of the random first gradient.
 
     >>> qterm.extreme_eigenpairs([[2, 1], [1, 2]]).values.round(6).tolist()
     [1.0, 3.0]
@@ -89,7 +89,7 @@ def extreme_eigenpairs(
 
 
 def _from_plane(A: Prepared, g: Vector, rtol: float, iterations: int) -> EigenEstimate:
-    """The Ritz pairs of the plane of g and the next gradient.
+    """Return the Ritz pairs of the plane of g and the next gradient.
 
     The theorem's sum and difference of the two unit gradients lie in this plane and have the same
     limits, but they must also wait for the weights h1 and h2 to settle.
@@ -115,14 +115,14 @@ def _from_plane(A: Prepared, g: Vector, rtol: float, iterations: int) -> EigenEs
 
 
 def exact_bounds(system: System) -> tuple[float, float] | None:
-    """The least positive eigenvalue and the greatest, if the problem is diagonal."""
+    """Return the least positive eigenvalue and the greatest, if the problem is diagonal."""
     eigenvalues = system.eigenvalues()
     if eigenvalues is None or not eigenvalues.any():
         return None
     return float(eigenvalues[eigenvalues > 0].min()), float(eigenvalues.max())
 
 
-def bounds_for_rule(system: System, deadline: float) -> tuple[float, float, int]:
+def bounds_for_rule(system: System, deadline: float, most: float) -> tuple[float, float, int]:
     """Return bounds on the positive eigenvalues of the kernel's MA, and the products they took.
 
     The lower one is 0 if the products or the time run out before there is a better one.
@@ -142,7 +142,7 @@ def bounds_for_rule(system: System, deadline: float) -> tuple[float, float, int]
     for k, (alpha, beta) in enumerate(_lanczos(system, start), 1):
         diagonal.append(alpha)
         beside.append(beta)
-        is_last = beta == 0 or k == _MOST_PRODUCTS or clock() > deadline
+        is_last = beta == 0 or k >= min(most - probes, _MOST_PRODUCTS) or clock() > deadline
         if k < next_check and not is_last:
             continue
         next_check = 1.1 * k
@@ -158,7 +158,7 @@ def bounds_for_rule(system: System, deadline: float) -> tuple[float, float, int]
 
 
 def _lanczos(system: System, start: np.ndarray) -> Iterator[tuple[float, float]]:
-    """The rows of the tridiagonal matrix, for the operators as the kernel scales them."""
+    """Yield the rows of the tridiagonal matrix, for the operators as the kernel scales them."""
     a_scale, m_scale = system.scales()
     roots = system.preconditioner_roots()
     r = start if roots is None else start / roots  # so that no eigenvector is favoured
@@ -181,7 +181,7 @@ def _ritz_value(diagonal: list[float], beside: list[float], index: int) -> float
 
 
 def _pivots(diagonal: list[float], beside: list[float], t: float) -> np.ndarray:
-    """Of T − tI. Their product is its determinant, and one is negative for each Ritz value < t."""
+    """Return the pivots of T − tI. One is negative for each Ritz value below t."""
     pivots = [diagonal[0] - t]
     for alpha, beta in zip(diagonal[1:], beside, strict=False):
         pivots.append(alpha - t - beta * beta / (pivots[-1] or 1e-16 * t))

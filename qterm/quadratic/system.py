@@ -36,18 +36,18 @@ class System:
             self.matrix = A.storage_in_given_order
 
     def scales(self) -> tuple[float, float]:
-        """The factors by which the kernel's A and M differ from the caller's."""
+        """Return the factors by which the kernel's A and M differ from the caller's."""
         return self.matrix.scale, self.preconditioner.scale if self.preconditioner else 1.0
 
     def settle_scales(self, v: Vector) -> int:
-        """An operator learns its scale from its first product, so make that. Count those with A."""
+        """Make the first product, from which an operator learns its scale. Count those with A."""
         for part in (self.preconditioner, self.matrix):
             if part and part.is_external:
                 part.format.multiply(v, np.empty(self.n), 0, self.n)
         return int(self.matrix.is_external)
 
     def preconditioner_roots(self) -> Vector | None:
-        """The diagonal of √M as the kernel scales it, unless M is an operator."""
+        """Return the diagonal of √M as the kernel scales it, unless M is an operator."""
         M = self.preconditioner
         if M is None:
             return np.ones(self.n)
@@ -60,7 +60,7 @@ class System:
         return M.format.apply(v) if M and isinstance(M.format, External) else v
 
     def eigenvalues(self) -> Vector | None:
-        """Those of MA, in the order of the rows, if both matrices are diagonal."""
+        """Return those of MA, in the order of the rows, if both matrices are diagonal."""
         M, diagonal = self.preconditioner, self.A.eigenvalues
         if diagonal is None or (M and M.is_external):
             return None
@@ -108,7 +108,7 @@ def _store_preconditioner(M: MatrixLike, A: Matrix) -> Storage:
 
 
 def _diagonal_psi(terms: Mapping[float, float], eigenvalues: Vector, text: str) -> DiagonalPsi:
-    """The null space gets no weight, as a consistent system's gradient has no part in it."""
+    """Evaluate ψ, with no weight on the null space, where a consistent system has no gradient."""
     values, live = np.zeros_like(eigenvalues), eigenvalues > 0
     with np.errstate(all="ignore"):
         values[live] = sum(c * eigenvalues[live] ** power for power, c in terms.items())

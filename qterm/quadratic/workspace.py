@@ -17,7 +17,7 @@ from qterm.quadratic.kernels.passes import SUMS
 from qterm.quadratic.kernels.simd import WIDTH, aligned_copy, padded
 from qterm.quadratic.kernels.threads import Threaded, helpers_for, share
 from qterm.quadratic.kernels.wavefront import Wavefront
-from qterm.quadratic.readings import COLUMNS, COMPONENTS, NO_COLUMN, Monitor
+from qterm.quadratic.readings import Reader
 from qterm.quadratic.stopping import Stopping
 from qterm.quadratic.system import System
 from qterm.rule.callee import RecentGradients
@@ -50,18 +50,18 @@ class Workspace:
     def _use(self, kernel: Conjugate | Descent | Wavefront, threads: int) -> None:
         self.kernel = share(kernel, threads) if threads > 1 else kernel
 
-    def monitor(
-        self, stopping: Stopping, rows: Indices, recent: RecentGradients, steps: int
-    ) -> Monitor:
-        """The further pass over these vectors, with room for this many steps."""
+    def reader(
+        self, stopping: Stopping, rows: Indices, recent: RecentGradients, steps: int, measure: int
+    ) -> Reader:
+        """Return the further pass over these vectors, with room for this many steps."""
         first_error = self._vector() if stopping.needs_solution else np.zeros(0)
-        columns = COMPONENTS + len(rows) if stopping.needs_readings else 0
-        readings = np.empty((self._lanes, steps, columns))
-        column = COLUMNS.get(stopping.stop, NO_COLUMN)
-        return Monitor(self._x, self._g, first_error, rows, readings, column, recent)
+        columns = stopping.columns
+        readings = np.empty((self._lanes, steps, len(columns)))
+        stop = columns.index(stopping.stop) if stopping.stop in columns else -1
+        return Reader(self._x, self._g, first_error, rows, readings, stop, recent, measure)
 
     def running(self) -> AbstractContextManager[None]:
-        """The kernel may advance only inside this."""
+        """Return the context inside which the kernel may advance."""
         if isinstance(self.kernel, Threaded):
             return helpers_for(self.kernel, self.buffers.steps, self.buffers.sums)
         return nullcontext()
@@ -87,7 +87,7 @@ class Workspace:
         return self._read(self._x, lane)
 
     def kept_corrections(self, lane: int, record: np.void) -> Iterator[tuple[int, Vector]]:
-        """The pairs (k, correction) that the engine kept for a lane with this record."""
+        """Yield the pairs (k, correction) that the engine kept for a lane with this record."""
         row = record["kept_in"]
         rows = {int(record["before_spike"]): 3 - row, int(record["halved_at"]): row}
         yield from ((k, self._read(self._points[row], lane)) for k, row in rows.items() if k > 0)
@@ -105,7 +105,7 @@ class Workspace:
 
 
 class StepWorkspace(Workspace):
-    """For the kernels that take one step at a time, which serve every system and every rule."""
+    """The workspace of a kernel that takes one step at a time, for any system and any rule."""
 
     loop = staticmethod(engine.iterate)
 

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from qterm.support.arrays import Records, Vector
+from qterm.support.arrays import Indices, Records, Vector
 from qterm.support.jit import compiled, with_methods
 
 RAISED = -sys.float_info.max  # stands for the stepsize of a rule that raised an exception
@@ -28,11 +28,16 @@ class RuleAtAddress(NamedTuple):
 
     address: int
     states: NDArray[np.uint8]  # a row of bytes per lane
+    recorded: Indices  # the bytes of a state that are recorded
+    log: NDArray[np.uint8]  # lanes × steps × those bytes
     address_ahead: int = 0  # of `stepsize_ahead`
 
     @compiled
     def stepsize(self, trace: Records, j: int, k: int) -> float:
-        return _call(self.address, (self.states[j], trace[j, k], trace[j][:k]))  # type: ignore[call-arg]
+        alpha: float = _call(self.address, (self.states[j], trace[j, k], trace[j][:k]))  # type: ignore[call-arg]
+        for i in range(len(self.recorded)):
+            self.log[j, k, i] = self.states[j, self.recorded[i]]
+        return alpha
 
     def stepsize_ahead(self, trace: Records, j: int, k: int, i: int) -> float:
         return _call(self.address_ahead, (self.states[j], trace[j, k], trace[j][:k], i))  # type: ignore[call-arg]

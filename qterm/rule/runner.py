@@ -15,6 +15,7 @@ from qterm.rule.code import RuleCode, code_of
 from qterm.rule.compiler import address_of, compile_rule, key_of
 from qterm.rule.requests import requests_of
 from qterm.support.arrays import Indices, Records, Vector
+from qterm.support.checks import as_number
 from qterm.support.generators import seed_compiled
 from qterm.support.limits import check_bytes
 from qterm.support.parameters import kinds_of
@@ -36,16 +37,34 @@ class CompiledRule:
     """A rule in machine code, with one state per lane."""
 
     def __init__(self, address: int, initial: Records, code: RuleCode, lanes: int) -> None:
-        self._initial = initial
+        self._initial, self._requests = initial, code.requests
         self._states = np.zeros(lanes, initial.dtype)
-        self.callee = RuleAtAddress(address, self._states.view(np.uint8).reshape(lanes, -1))
+        fields = [initial.dtype.fields[name] for name in code.requests.recorded]  # type: ignore[index]
+        recorded = [at + i for kind, at, *_ in fields for i in range(kind.itemsize)]
+        states, log = self._states.view(np.uint8).reshape(lanes, -1), np.empty((0, 0, 0), np.uint8)
+        self.callee = RuleAtAddress(address, states, np.array(recorded, np.int64), log)
         # Compiled code cannot reach a field that it does not name, so the kernel may skip those.
         self.has_momentum = "momentum" in code.names
         self.needs_c2 = not _NEED_C2.isdisjoint(code.names)
-        self._gradients = code.requests.gradients
 
-    def reset(self, lane: int) -> None:
+    def reset(self, lane: int, keep_recorded: bool) -> None:
+        kept = [(name, self._states[name][lane]) for name in self._requests.recorded]
         self._states[lane] = self._initial
+        for name, value in kept if keep_recorded else ():
+            self._states[name][lane] = value
+
+    def reserve(self, steps: int) -> None:
+        """Make room to record the state after this many steps of each lane."""
+        _, states, recorded, log, _ = self.callee
+        if len(recorded) and steps > log.shape[1]:
+            longer = np.empty((len(states), steps, len(recorded)), np.uint8)
+            longer[: len(log), : log.shape[1], : log.shape[2]] = log
+            self.callee = self.callee._replace(log=longer)
+
+    def recorded(self, lane: int, steps: int) -> Vector:
+        """Return the recorded state, with a row for each of a lane's first steps."""
+        kind = [(name, self._initial.dtype[name]) for name in self._requests.recorded]
+        return np.array(self.callee.log[lane, :steps].view(kind)[:, 0].tolist(), float)
 
     def look_ahead(self, rule: Rule) -> bool:
         """Compile the rule's `stepsize_ahead` too, if it has such a method, and say if it has."""
@@ -58,7 +77,7 @@ class CompiledRule:
     def keep_gradients(self, count: int, weights: Vector, lanes: int) -> RecentGradients:
         """Return the memory from which the rule reads its gradients, for the engine to fill."""
         words = self._states.view(np.int64).reshape(lanes, -1)
-        at = (self._states[self._gradients].ctypes.data - words.ctypes.data) // words.itemsize
+        at = (self._states[self._requests.gradients].ctypes.data - words.ctypes.data) // 8
         return _empty_rings(count, weights, words, at)
 
 
@@ -68,25 +87,35 @@ class PythonRule:
     has_momentum = needs_c2 = True
 
     def __init__(self, rule: Rule) -> None:
-        self._rule = rule
+        self._rule, self._requests = rule, requests_of(type(rule))
         self._copies: dict[int, Rule] = {}
+        self._logs: dict[int, list[list[float]]] = {}
         self._recent: RecentGradients | None = None
         self.callee = self
 
-    def reset(self, lane: int) -> None:
-        self._copies[lane] = copy.deepcopy(self._rule)
+    def reset(self, lane: int, keep_recorded: bool) -> None:
+        fresh = copy.deepcopy(self._rule)
+        for name in self._requests.recorded if keep_recorded else ():
+            setattr(fresh, name, getattr(self._copies[lane], name))
+        self._copies[lane], self._logs[lane] = fresh, []
+
+    def reserve(self, steps: int) -> None:
+        pass  # its logs are lists
+
+    def recorded(self, lane: int, steps: int) -> Vector:
+        return np.array(self._logs[lane][:steps])
 
     def keep_gradients(self, count: int, weights: Vector, lanes: int) -> RecentGradients:
-        self._name = requests_of(type(self._rule)).gradients
         self._recent = _empty_rings(count, weights, np.zeros((lanes, VIEW_WORDS), np.int64), 0)
         return self._recent
 
     def stepsize(self, trace: Records, j: int, k: int) -> float:
+        rule = self._copies[j]
         if self._recent:
-            setattr(self._copies[j], self._name, last_gradients(self._recent, j, k))
+            setattr(rule, self._requests.gradients, last_gradients(self._recent, j, k))
         records = trace[j].view(np.recarray)
         try:
-            step = self._copies[j].stepsize(records[k], records[:k])
+            step = rule.stepsize(records[k], records[:k])
         except AttributeError as error:
             if not isinstance(error.obj, (np.record, np.recarray)):
                 raise
@@ -100,6 +129,8 @@ class PythonRule:
                 f"{self._rule.name} returned {np.size(step)} numbers, and a rule gives one "
                 f"stepsize. To choose a direction, or a step for each variable, {_WRITE_A_METHOD}"
             )
+        if names := self._requests.recorded:
+            self._logs[j].append([as_number(getattr(rule, name), name) for name in names])
         return math.nan if step is None else float(step)
 
 
@@ -149,7 +180,7 @@ def _exception_at_end(rule: Rule, cycle: Records) -> str:
     if requests_of(type(rule)).gradients:
         return ""  # the vectors of its earlier steps are gone
     replay, trace = PythonRule(rule), cycle.copy()[None]
-    replay.reset(0)
+    replay.reset(0, keep_recorded=False)
     for k in range(len(cycle)):
         try:
             replay.stepsize(trace, 0, k)

@@ -9,6 +9,8 @@ import numpy as np
 from qterm.errors import InputError
 from qterm.support.arrays import Explicit, Operator, Vector
 
+ENDLESS = 2**62  # a count that no solve reaches
+
 
 def as_array(values: Any, name: str) -> np.ndarray:
     """Return a plain NumPy array. Numbers that came as objects, as from pandas, become floats."""
@@ -89,7 +91,7 @@ def count_limit(name: str, value: object, least: int = 0) -> int | None:
         return None
     if not (isinstance(value, numbers.Real) and least <= float(value) == np.floor(float(value))):
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(min(float(value), 2**62))
+    return int(min(float(value), ENDLESS))
 
 
 def time_limit(name: str, value: object) -> float | None:

@@ -7,17 +7,23 @@ from quadratic.matrices import rotated, true_residual, vector
 
 import qterm
 from qterm.quadratic.driver import PreparedRule
-from qterm.quadratic.solver import solve_starts
+from qterm.quadratic.readings import Start
+from qterm.quadratic.solver import clocks, solve_starts
 from qterm.quadratic.stopping import Stopping
 
 HARD = sp.diags_array(np.geomspace(1, 1e12, 10))
+
+
+def from_zero(A, b, prepared, stopping):
+    system = prepared.system(A, None)
+    return solve_starts(system, [Start(b, 0 * b, None, {})], prepared, stopping, clocks())[0][0]
 
 
 def budget(A, b, method, maxiter=None, max_seconds=None):
     limits = {"maxiter": maxiter, "max_seconds": max_seconds, "is_budget": True}
     rest = {"stop": "gradient", "relative_to": "g0", "curves": (), "components": ()}
     stopping = Stopping(rtol=0, atol=0, **limits, **rest)
-    return solve_starts(A, b, [0 * b], PreparedRule(method, compiled=True), stopping)[0]
+    return from_zero(A, b, PreparedRule(method, compiled=True), stopping)
 
 
 def test_a_budget_ends_at_the_last_iterate_even_on_a_spike():
@@ -85,5 +91,5 @@ def test_a_prepared_rule_carries_nothing_from_one_system_to_the_next(method):
     stopping = Stopping(rtol=1e-6, atol=0, maxiter=None, max_seconds=None, **rest)
     for kappa in (1e2, 1e4):
         A = sp.diags_array(np.geomspace(1, kappa, 20))
-        steps = solve_starts(A, b, [0 * b], prepared, stopping)[0].stepsizes
+        steps = from_zero(A, b, prepared, stopping).stepsizes
         np.testing.assert_array_equal(steps, qterm.solve(A, b, method=method).stepsizes)

@@ -87,12 +87,12 @@ class CallsPython(NamedTuple):
 
     @compiled
     def multiply(self, v: Vector, z: Vector, lo: int, hi: int) -> None:
-        _call_python(self.function, v.ctypes.data, z.ctypes.data)  # type: ignore[call-arg]
+        call_python(self.function, v.ctypes.data, z.ctypes.data)  # type: ignore[call-arg]
 
 
 @intrinsic
-def _call_python(typing, function, first, second):  # type: ignore[no-untyped-def]
-    """function(first, second). An exception leaves the loop, which it could not through ctypes."""
+def call_python(typing, function, first, second):  # type: ignore[no-untyped-def]
+    """Call function(first, second). An exception leaves the loop, which ctypes would not allow."""
 
     def generate(context, builder, signature, args):  # type: ignore[no-untyped-def]
         python = context.get_python_api(builder)
