@@ -2,10 +2,11 @@
 
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -60,27 +61,43 @@ def scipy_cg(A: csr_array | scipy.sparse.linalg.LinearOperator, b: Vector, count
 
 
 @contextmanager
-def petsc_cg(python: str | None, A: csr_array, b: Vector, count: int) -> Iterator[dict[str, Trial]]:
-    """PETSc's trial, which gives seconds an iteration. Without a Python for it there is none."""
-    if not python:
-        yield {}
-        return
+def _served(
+    python: str, script: str, A: csr_array, b: Vector, count: int, **variables: str
+) -> Iterator[Trial]:
+    """Start a script that times `count` iterations on one thread, and yield its trial."""
     with tempfile.NamedTemporaryFile(suffix=".npz") as file:
         np.savez(file.name, indptr=A.indptr, indices=A.indices, data=A.data, b=b)
         with subprocess.Popen(
-            [python, Path(__file__).with_name("petsc_cg.py"), file.name, str(count)],
+            [python, Path(__file__).with_name(script), file.name, str(count)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1", **variables},
             text=True,
         ) as process:
             answers = process.stdout
             assert answers
             if answers.readline() != "ready\n":
-                raise SystemExit(f"{python} cannot run petsc_cg.py.")
+                raise SystemExit(f"{python} cannot run {script}.")
 
             def trial() -> float:
                 print(file=process.stdin, flush=True)
                 return float(answers.readline())
 
-            yield {"PETSc's CG": trial}
+            yield trial
+
+
+@contextmanager
+def petsc_cg(python: str | None, A: csr_array, b: Vector, count: int) -> Iterator[dict[str, Trial]]:
+    """Yield PETSc's trial, which gives seconds an iteration, if there is a Python for it."""
+    if not python:
+        yield {}
+        return
+    with _served(python, "petsc_cg.py", A, b, count) as trial:
+        yield {"PETSc's CG": trial}
+
+
+def whole_call(checkout: Path, A: csr_array, b: Vector, most: int) -> AbstractContextManager[Trial]:
+    """Return the context of a trial of the qterm in this folder."""
+    if not (checkout / "qterm").is_dir():
+        raise SystemExit(f"{checkout} is no checkout of qterm.")
+    return _served(sys.executable, "whole_call.py", A, b, most, PYTHONPATH=str(checkout.resolve()))

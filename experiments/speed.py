@@ -1,10 +1,10 @@
 """The speed of the solver for Ax = b, beside its rivals and with its features turned off.
 
-python experiments/speed.py [PART ...] [--petsc-python PYTHON] [--quick]
+python experiments/speed.py [PART ...] [--petsc-python PYTHON] [--release CHECKOUT] [--quick]
 
-The parts are diagonal, sparse, passes, reordering, rules, operator, growth and compilation.
-`sparse` and `rules` take every matrix in QTERM_MATRIX_DIR. It prints the tables of
-docs/results/speed.md, which says what they measure.
+The parts are diagonal, sparse, release, passes, reordering, rules, operator, growth and
+compilation. `sparse`, `release` and `rules` take every matrix in QTERM_MATRIX_DIR. It prints the
+tables of docs/results/speed.md, which says what they measure.
 """
 
 import argparse
@@ -19,6 +19,7 @@ import tracemalloc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -27,8 +28,9 @@ import numba
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+import scipy.spatial
 from example_rule import PeriodicShort
-from rivals import Table, Trial, numpy_loop, petsc_cg, race, scipy_cg
+from rivals import Table, Trial, numpy_loop, petsc_cg, race, scipy_cg, whole_call
 from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
@@ -45,6 +47,7 @@ RULES = "alg1", "bb1", "dy", "sl", "mgc", "sdc", "abbmin2", "leja", "cg"
 @dataclass(frozen=True)
 class Settings:
     petsc_python: str | None
+    release: Path | None
     quick: bool
 
     def rounds(self, count: int) -> int:
@@ -74,11 +77,35 @@ def graph(ends: np.ndarray, n: int) -> csr_array:
     return (scipy.sparse.diags_array(links.sum(axis=1) + 1e-3) - links).tocsr()
 
 
+def triangulation(nodes: int, dim: int, unknowns: int) -> csr_array:
+    """Return a matrix on a mesh of random points, numbered strip by strip, with dense blocks."""
+    points = np.random.default_rng(0).random((nodes, dim))
+    strips = np.floor(points[:, 1:] * nodes ** (1 / dim))
+    cells = scipy.spatial.Delaunay(points[np.lexsort((points[:, 0], *strips.T))]).simplices
+    ends = np.hstack([cells[:, pair].T for pair in combinations(range(dim + 1), 2)])
+    return csr_array(scipy.sparse.kron(graph(ends, nodes), np.eye(unknowns) + 1))
+
+
+def generated_matrices(settings: Settings) -> dict[str, csr_array]:
+    rng, n = np.random.default_rng(0), settings.size(20_000)
+    return {
+        "2-D Poisson": Poisson(n=n).matrix,
+        "The same, shuffled": shuffled(Poisson(n=n).matrix),
+        "`structural`": Structural(n=settings.size(6000)).matrix,
+        "Random graph": graph(rng.integers(n, size=(2, 4 * n)), n),
+        "Graph with hubs": graph((n * rng.random((2, 4 * n)) ** 3).astype(int), n),
+    }
+
+
 def real_matrices(settings: Settings) -> dict[str, csr_array]:
     if not os.environ.get("QTERM_MATRIX_DIR"):
         raise SystemExit("Set QTERM_MATRIX_DIR to a folder of matrices for this part.")
     files = sorted(Path(os.environ["QTERM_MATRIX_DIR"]).iterdir())[: 1 if settings.quick else None]
     return {file.name.split(".")[0]: qterm.load_matrix(file) for file in files}
+
+
+def format_of(A: csr_array) -> str:
+    return type(qterm.prepare(A)._matrix.storage.format).__name__.lower()
 
 
 def right_side(A: csr_array) -> Vector:
@@ -134,20 +161,12 @@ def diagonal(settings: Settings) -> None:
 
 
 def sparse(settings: Settings) -> None:
-    rng, n = np.random.default_rng(0), settings.size(20_000)
-    generated = {
-        "2-D Poisson": Poisson(n=n).matrix,
-        "The same, shuffled": shuffled(Poisson(n=n).matrix),
-        "`structural`": Structural(n=settings.size(6000)).matrix,
-        "Random graph": graph(rng.integers(n, size=(2, 4 * n)), n),
-        "Graph with hubs": graph((n * rng.random((2, 4 * n)) ** 3).astype(int), n),
-    }
+    generated = generated_matrices(settings)
     for corner, group in (("Real", real_matrices(settings)), ("Generated", generated)):
         table, rows = Table(f"{corner} matrix"), []
         for name, A in group.items():
             rows.append(_speedups(A, settings))
-            format = type(qterm.prepare(A)._matrix.storage.format).__name__.lower()
-            table.row(name, {"Nonzeros": f"{A.nnz:,}", "Format": format, **rows[-1]})
+            table.row(name, {"Nonzeros": f"{A.nnz:,}", "Format": format_of(A), **rows[-1]})
         table.row("**Geometric mean**", {"Nonzeros": "", "Format": "", **means(rows)})
 
 
@@ -164,6 +183,40 @@ def _speedups(A: csr_array, settings: Settings) -> dict[str, float]:
     }
     with petsc_cg(settings.petsc_python, A, b, count) as petsc:
         return over("NumPy", race(trials | petsc, settings.rounds(4)))
+
+
+def release(settings: Settings) -> None:
+    """Compare whole calls with those of another checkout, each in a process of its own."""
+    if not settings.release:
+        print("\nThe part `release` needs --release.")
+        return
+    others = generated_matrices(settings) | {
+        f"{dim}-D mesh, {unknowns} to a node": triangulation(settings.size(nodes), dim, unknowns)
+        for nodes, dim, unknowns in ((20_000, 2, 1), (5000, 2, 2), (10_000, 3, 1), (2000, 3, 3))
+    }
+    large = {
+        "`structural`": Structural(n=settings.size(300_000)).matrix,
+        "2-D mesh, 2 to a node": triangulation(settings.size(200_000), 2, 2),
+        "3-D Poisson, shuffled": shuffled(Poisson(dim=3, n=settings.size(300_000)).matrix),
+    }
+    for corner, group, most, rounds in (
+        ("Real", real_matrices(settings), 2000, 12),
+        ("Generated", others, 2000, 6),
+        ("Large", large, 200, 3),
+    ):
+        table, rows = Table(f"{corner} matrix"), []
+        for name, A in group.items():
+            b = right_side(A)
+            count = qterm.solve(A, b, method="cg", maxiter=most // 10).iterations
+            with (
+                whole_call(Path(qterm.__file__).parents[1], A, b, most) as now,
+                whole_call(settings.release, A, b, most) as before,
+                petsc_cg(settings.petsc_python, A, b, count) as petsc,
+            ):
+                best = race({"Now": now, "The release": before} | petsc, settings.rounds(rounds))
+            rows.append({f"{rival} over now": best[rival] / best["Now"] for rival in [*best][1:]})
+            table.row(name, {"Format": format_of(A), "µs": 1e6 * best["Now"], **rows[-1]})
+        table.row("**Geometric mean**", {"Format": "", "µs": "", **means(rows)})
 
 
 def passes(settings: Settings) -> None:
@@ -264,13 +317,14 @@ def compilation(_: Settings) -> None:
 
 
 def main() -> None:
-    functions = diagonal, sparse, passes, reordering, rules, operator, growth, compilation
+    functions = diagonal, sparse, release, passes, reordering, rules, operator, growth, compilation
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--petsc-python", help="a Python that has petsc4py")
+    parser.add_argument("--release", type=Path, help="a checkout of qterm to compare with")
     parser.add_argument("--quick", action="store_true", help="tiny problems, to try the script")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
@@ -278,7 +332,7 @@ def main() -> None:
     numba.set_num_threads(1)
     with threadpool_limits(1, "blas"):
         for name in arguments.parts:
-            parts[name](Settings(arguments.petsc_python, arguments.quick))
+            parts[name](Settings(arguments.petsc_python, arguments.release, arguments.quick))
 
 
 if __name__ == "__main__":

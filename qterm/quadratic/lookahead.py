@@ -15,12 +15,12 @@ import numpy as np
 from qterm.quadratic.engine import RUNNING, accept, copy_lane, observe
 from qterm.quadratic.kernels.bands import Bands
 from qterm.quadratic.kernels.format import BLOCK, Kernel
+from qterm.quadratic.kernels.panels import Panels
 from qterm.quadratic.kernels.passes import SUMS
 from qterm.quadratic.kernels.rows import bandwidth_of
 from qterm.quadratic.kernels.simd import WIDTH, staggered
 from qterm.quadratic.kernels.stencils import stencil_of
 from qterm.quadratic.kernels.storage import Storage
-from qterm.quadratic.kernels.tiles import Tiles
 from qterm.quadratic.kernels.wavefront import (
     COUNT,
     FROM,
@@ -111,7 +111,7 @@ def _take(kernel: Kernel, buffers: PassBuffers, count: int, to: int, only_x: boo
 class PassShape(NamedTuple):
     """How the steps of a pass follow each other through a matrix."""
 
-    matrix: Bands | Tiles
+    matrix: Bands | Panels
     lag: int
     most_steps: int
     threads: int
@@ -120,7 +120,7 @@ class PassShape(NamedTuple):
 def pass_shape(storage: Storage) -> PassShape | None:
     """Return None unless the matrix is beyond the cache, and narrow enough for two steps."""
     matrix, n = storage.format, int(storage.bounds[-1])
-    if not (isinstance(matrix, (Bands, Tiles)) and storage.rows):
+    if not (isinstance(matrix, (Bands, Panels)) and storage.rows and len(storage.bounds) > 2):
         return None
     values = matrix.values if isinstance(matrix, Bands) else matrix.mirrored.values
     size = values.nbytes + SIDE * n * values.itemsize
@@ -155,7 +155,7 @@ class PassWorkspace(Workspace):
             vectors=vectors,
             x_rings=_rings((threads,), most * lag + BLOCK),
             g_rings=_rings((threads, most), ring_rows),
-            z_rings=_rings((threads, most), ring_rows if isinstance(matrix, Tiles) else WIDTH),
+            z_rings=_rings((threads, most), ring_rows if isinstance(matrix, Panels) else WIDTH),
         )
         self._use(kernel, threads)
         self.buffers = PassBuffers(

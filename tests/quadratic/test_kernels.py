@@ -12,9 +12,9 @@ import qterm
 from qterm.quadratic.kernels.bands import bands_of
 from qterm.quadratic.kernels.format import chunks
 from qterm.quadratic.kernels.lanes import row_pairs_of
+from qterm.quadratic.kernels.panels import panels_of
 from qterm.quadratic.kernels.simd import WIDTH, padded
 from qterm.quadratic.kernels.slices import slices_of
-from qterm.quadratic.kernels.tiles import tiles_of
 
 
 @st.composite
@@ -55,7 +55,7 @@ def test_formats_match_scipy(A, count):
     rows = qterm.prepare(A)._matrix.storage.rows
     bounds = chunks(np.arange(A.shape[0] + 1), count)
     assert_multiplies(rows, A, bounds)
-    assert_multiplies(tiles_of(rows, bounds, force=True), A, bounds)
+    assert_multiplies(panels_of(rows, bounds, force=True), A, bounds)
     assert_multiplies(slices_of(rows, force=True), A, bounds)
     assert_multiplies(row_pairs_of(rows), A, bounds, WIDTH)
 
@@ -89,7 +89,7 @@ def scattered(n):
 LARGE = {
     "Diagonal": lambda: sp.diags_array(np.linspace(1, 100, 300_001)).tocsr(),
     "Bands": lambda: sp.kronsum(laplacian(401), laplacian(431), "csr"),
-    "Tiles": lambda: mesh(8001, unknowns=6),
+    "Panels": lambda: mesh(8001, unknowns=6),
     "Slices": lambda: scattered(150_001),
 }
 
@@ -103,7 +103,7 @@ def test_large_matrices_give_the_same_bits_on_any_number_of_threads(name):
         type(prepared._matrix.storage.format).__name__ == name
         and len(prepared._matrix.storage.bounds) > 2
     )
-    options = {"method": "cg", "M": qterm.jacobi(A) if name == "Tiles" else None}
+    options = {"method": "cg", "M": qterm.jacobi(A) if name == "Panels" else None}
     options |= {"rtol": 0, "maxiter": 8}
     results = []
     for threads in (1, numba.config.NUMBA_NUM_THREADS):
@@ -118,7 +118,7 @@ def test_large_matrices_give_the_same_bits_on_any_number_of_threads(name):
 
 
 def test_large_matrices_in_lockstep_and_with_an_operator_for_m():
-    A = LARGE["Tiles"]()
+    A = LARGE["Panels"]()
     b = vector(A.shape[0])
     expected = qterm.solve(A, b, maxiter=6).x
     identity = sp.linalg.aslinearoperator(sp.eye_array(len(b)))

@@ -18,7 +18,7 @@ GRID = sp.kronsum(laplacian(401), laplacian(43), "csr")
 MATRICES = {
     "RepeatingStencil": GRID,
     "Stencil": GRID + sp.diags_array(np.random.default_rng(0).uniform(0, 0.01, GRID.shape[0])),
-    "Tiles": sp.kron(
+    "Panels": sp.kron(
         sp.kronsum(laplacian(71), laplacian(41)), rotated(np.linspace(1, 2, 5)), "csr"
     ),
 }
@@ -72,7 +72,7 @@ def test_each_format_to_each_kind_of_end(name, spaces):
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
 @pytest.mark.parametrize("threads", [2, 3])
 def test_any_number_of_threads(threads, monkeypatch, spaces):
-    A = MATRICES["Tiles"]
+    A = MATRICES["Panels"]
     expected = one_by_one(A, right_side(A), maxiter=40)
     monkeypatch.setattr(lookahead, "threads_for", lambda bounds: threads)
     assert_same(qterm.solve(A, right_side(A), maxiter=40), expected)

@@ -5,7 +5,8 @@ whatever registers the processor has. Nothing here checks bounds.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 from llvmlite import ir
 from llvmlite.ir import IRBuilder, Value
@@ -21,7 +22,6 @@ CACHED_VALUES = 500_000  # beyond this, the hardware's own prefetching falls beh
 _CACHE_WAY = 8192  # doubles this far apart share a set of a usual L2 cache
 _STAGGER = 137 * WIDTH
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_PAIR = ir.VectorType(ir.DoubleType(), 2)
 _INT = ir.IntType(32)
 
 
@@ -66,27 +66,58 @@ def element(builder: IRBuilder, array: Value, index: Value, kind: ir.Type | None
     return builder.bitcast(address, kind.as_pointer()) if kind else address
 
 
-def _pair_addresses(
-    builder: IRBuilder, array: Value, places: Value, first: Value, mask: Value
-) -> list[Value]:
-    addresses = []
-    for i in range(WIDTH // 2):
-        place = builder.load(element(builder, places, builder.add(first, first.type(i))))
-        addresses.append(
-            element(builder, array, builder.and_(builder.zext(place, first.type), mask), _PAIR)
-        )
-    return addresses
+@contextmanager
+def short_loop(builder: IRBuilder, count: Value) -> Iterator[Value]:
+    """Emit a loop of one or more turns, which is not unrolled, as that would add to its cost."""
+    before, body, done = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(body)
+    builder.position_at_end(body)
+    turn = builder.phi(count.type)
+    turn.add_incoming(count.type(0), before)
+    yield turn
+    following = builder.add(turn, count.type(1))
+    turn.add_incoming(following, builder.block)
+    hint = ir.MDValue(builder.module, [], str(len(builder.module.metadata)))  # it must name itself
+    hint.operands = hint, builder.module.add_metadata(["llvm.loop.unroll.disable"])
+    branch = builder.cbranch(builder.icmp_signed("!=", following, count), body, done)
+    branch.set_metadata("llvm.loop", hint)
+    builder.position_at_end(done)
 
 
-def _shuffle(builder: IRBuilder, first: Value, second: Value, picks: list[int]) -> Value:
-    mask = ir.Constant(ir.VectorType(_INT, len(picks)), picks)
-    return builder.shuffle_vector(first, second, mask)
+def read(builder: IRBuilder, array: Value, index: Value, count: int) -> Value:
+    """Return array[index : index + count] as one vector."""
+    kind = ir.VectorType(ir.DoubleType(), count)
+    return builder.load(element(builder, array, index, kind), align=8, typ=kind)
+
+
+def picked(builder: IRBuilder, first: Value, picks: Sequence[int], second: Value = None) -> Value:
+    """Return these elements of a vector, which a second one may continue."""
+    mask = ir.VectorType(_INT, len(picks))([*picks])
+    return builder.shuffle_vector(first, second or first, mask)
+
+
+def fused(builder: IRBuilder, a: Value, b: Value, c: Value) -> Value:
+    name, kind = f"llvm.fmuladd.v{a.type.count}f64", ir.FunctionType(a.type, [a.type] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
+
+
+def totals(builder: IRBuilder, vectors: list[Value], width: int) -> Value:
+    """Sum each run of 2 or 4 elements of these vectors. The sums begin the vector returned."""
+    while width > 1 or len(vectors) > 1:
+        pairs = [*zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)]
+        both = range(vectors[0].type.count * min(len(vectors), 2))
+        if width == 1:
+            vectors = [picked(builder, a, both, b) for a, b in pairs]
+        else:
+            halves = ([picked(builder, a, both[i::2], b) for i in (0, 1)] for a, b in pairs)
+            vectors, width = [builder.fadd(*half) for half in halves], width // 2
+    return vectors[0]
 
 
 @operation(_pack, POINTER, types.int64)
 def load(builder: IRBuilder, array: Value, index: Value) -> Value:
     """array[index : index + 8]"""
-    return builder.load(element(builder, array, index, _VECTOR), align=8, typ=_VECTOR)
+    return read(builder, array, index, WIDTH)
 
 
 @operation(types.void, POINTER, types.int64, _pack)
@@ -111,7 +142,11 @@ def end_streams(builder: IRBuilder) -> None:
 @operation(types.void, POINTER, types.int64)
 def prefetch(builder: IRBuilder, array: Value, index: Value) -> None:
     """A hint that array[index] will be read soon. The index may lie beyond the end."""
-    address = builder.bitcast(builder.gep(array, [index]), cgutils.voidptr_t)
+    fetch(builder, builder.gep(array, [index]))
+
+
+def fetch(builder: IRBuilder, address: Value) -> None:
+    address = builder.bitcast(address, cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
     hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # read, into L2, data
@@ -120,8 +155,8 @@ def prefetch(builder: IRBuilder, array: Value, index: Value) -> None:
 @operation(_pack, types.float64)
 def splat(builder: IRBuilder, value: Value) -> Value:
     """Eight copies of one number."""
-    one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT(0))
-    return _shuffle(builder, one, one, [0] * WIDTH)
+    one = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
+    return picked(builder, one, [0] * WIDTH)
 
 
 @operation(types.float64, _pack, types.int64)
@@ -136,38 +171,10 @@ def with_lane(builder: IRBuilder, values: Value, lane: Value, value: Value) -> V
     return builder.insert_element(values, value, lane)
 
 
-@operation(_pack, POINTER, POINTER, types.int64, types.int64)
-def load_pairs(builder: IRBuilder, array: Value, places: Value, first: Value, mask: Value) -> Value:
-    """array[p : p + 2] for the four p in places[first : first + 4] & mask, side by side."""
-    addresses = _pair_addresses(builder, array, places, first, mask)
-    pairs = [builder.load(address, align=8, typ=_PAIR) for address in addresses]
-    halves = [_shuffle(builder, pairs[i], pairs[i + 1], [0, 1, 2, 3]) for i in (0, 2)]
-    return _shuffle(builder, halves[0], halves[1], list(range(WIDTH)))
-
-
-@operation(types.void, POINTER, POINTER, types.int64, types.int64, _pack)
-def add_pairs(
-    builder: IRBuilder, array: Value, places: Value, first: Value, mask: Value, values: Value
-) -> None:
-    """The reverse of load_pairs: add each pair to its place in turn, so places may repeat."""
-    for i, address in enumerate(_pair_addresses(builder, array, places, first, mask)):
-        pair = _shuffle(builder, values, values, [2 * i, 2 * i + 1])
-        old = builder.load(address, align=8, typ=_PAIR)
-        builder.store(builder.fadd(old, pair), address, align=8)
-
-
-@operation(_pack, _pack)
-def swap_pairs(builder: IRBuilder, values: Value) -> Value:
-    """(a, b, c, d, ...) becomes (b, a, d, c, ...)."""
-    return _shuffle(builder, values, values, [lane ^ 1 for lane in range(WIDTH)])
-
-
 @operation(_pack, _pack, _pack, _pack)
 def fma(builder: IRBuilder, a: Value, b: Value, c: Value) -> Value:
     """a·b + c, in one instruction where the processor has it."""
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64")
-    return builder.call(function, [a, b, c])
+    return fused(builder, a, b, c)
 
 
 @operation(_pack, _pack, _pack)
@@ -183,7 +190,7 @@ def total(builder: IRBuilder, sums: Value) -> Value:
     """The sum of the eight, always in the same order."""
     for distance in (4, 2, 1):
         partners = [lane ^ distance for lane in range(WIDTH)]
-        sums = builder.fadd(sums, _shuffle(builder, sums, sums, partners))
+        sums = builder.fadd(sums, picked(builder, sums, partners))
     return builder.extract_element(sums, _INT(0))
 
 

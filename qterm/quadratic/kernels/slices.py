@@ -1,4 +1,4 @@
-"""Sliced rows (SELL), for matrices whose entries are too scattered to fill tiles.
+"""Sliced rows (SELL), for matrices whose entries are too scattered to fill panels.
 
 Eight rows of like length form a slice, and one step takes an entry from each.
 """

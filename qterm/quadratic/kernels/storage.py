@@ -11,11 +11,11 @@ from qterm.quadratic.kernels.diagonal import Diagonal
 from qterm.quadratic.kernels.external import External
 from qterm.quadratic.kernels.format import Format, chunks, one_chunk
 from qterm.quadratic.kernels.lanes import row_pairs_of
+from qterm.quadratic.kernels.panels import panels_of
 from qterm.quadratic.kernels.reordering import reordered
 from qterm.quadratic.kernels.rows import Rows, rows_of
 from qterm.quadratic.kernels.simd import aligned_copy
 from qterm.quadratic.kernels.slices import slices_of
-from qterm.quadratic.kernels.tiles import tiles_of
 from qterm.support.arrays import Indices, Vector, scale_for
 
 # Work is counted in stored entries, and a row's share of the vector passes counts as four.
@@ -24,7 +24,7 @@ _LEAST_WORK_FOR_THREADS = 1_500_000
 _CHUNK_WORK = 200_000
 _MOST_ROWS_FOR_LANES = 30_000  # unless the rows are long
 _LONG_ROW = 20
-_MOST_TILE_CHUNKS = 8  # more cuts would store too many tiles twice
+_MOST_PANEL_CHUNKS = 8  # more cuts would store too many entries twice
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,9 @@ def _scaled(values: Vector, scale: float) -> Vector:
 
 
 def _indexed_format(rows: Rows) -> tuple[Format, Indices]:
-    bounds = _chunks(rows.starts, _MOST_TILE_CHUNKS)
-    if tiles := tiles_of(rows, bounds):
-        return tiles, bounds
+    bounds = _chunks(rows.starts, _MOST_PANEL_CHUNKS)
+    if panels := panels_of(rows, bounds):
+        return panels, bounds
     return slices_of(rows) or rows, _chunks(rows.starts)
 
 

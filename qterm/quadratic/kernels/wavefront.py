@@ -12,6 +12,7 @@ formed as `Descent` forms it, and has the same bits.
 from typing import NamedTuple
 
 from qterm.quadratic.kernels.format import BLOCK
+from qterm.quadratic.kernels.panels import Panels
 from qterm.quadratic.kernels.passes import MOMENTS, NORM_SQUARED, store_moments
 from qterm.quadratic.kernels.simd import (
     WIDTH,
@@ -24,7 +25,6 @@ from qterm.quadratic.kernels.simd import (
     stream,
 )
 from qterm.quadratic.kernels.stencils import RepeatingStencil, Stencil
-from qterm.quadratic.kernels.tiles import Tiles
 from qterm.support.arrays import Indices, Vector
 from qterm.support.jit import inner, with_methods
 
@@ -43,7 +43,7 @@ class Wavefront(NamedTuple):
     the product at a time.
     """
 
-    matrix: Stencil | RepeatingStencil | Tiles
+    matrix: Stencil | RepeatingStencil | Panels
     bounds: Indices
     chunk_of_block: Indices
     lag: int  # the rows between two steps: the bandwidth, in whole blocks
