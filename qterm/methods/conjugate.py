@@ -29,7 +29,6 @@ class CG(Rule):
 
     source = "Hestenes and Stiefel 1952"
     uses_momentum: ClassVar[bool] = True
-    _form = "conjugate_gradients"
 
     def stepsize(self, now: Step, past: History) -> float:
         if now.k == 0:
@@ -46,7 +45,6 @@ class CR(Rule):
 
     source = "Stiefel 1955"
     uses_momentum: ClassVar[bool] = True
-    _form = "conjugate_residuals"
 
     def stepsize(self, now: Step, past: History) -> float:
         if now.k == 0:
@@ -56,4 +54,4 @@ class CR(Rule):
 
 def exact_step_for(rule: Rule) -> Rule | None:
     """Return the rule to run along conjugate directions, if this one is an unchanged CG or CR."""
-    return {CG._form: SD(), CR._form: MG()}.get(rule._form)
+    return {CG.stepsize: SD(), CR.stepsize: MG()}.get(type(rule).stepsize)

@@ -1,7 +1,6 @@
 """Solving Ax = b from one start or from many."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from itertools import pairwise
 from typing import Literal
 
@@ -19,10 +18,8 @@ from qterm.quadratic.stopping import NONE_ASKED, Stop, Stopping
 from qterm.quadratic.system import System
 from qterm.result import Result
 from qterm.rule import Rule
-from qterm.rule.code import code_of
 from qterm.support.arrays import Vector
 from qterm.support.checks import as_array, as_vector
-from qterm.support.generators import seeded
 from qterm.support.jit import clock, cpu_clock
 
 _LEAST_STARTS_FOR_LANES = 5  # eight lanes cost as much as four or five single solves
@@ -214,21 +211,6 @@ def solve_starts(
     longest = stopping.max_products if longest is None else longest
     is_short = longest is not None and longest < _LEAST_ITERATIONS_FOR_LANES
     return run(starts[:first_alone], shared=not is_short) + last
-
-
-def is_random(rule: Rule) -> bool:
-    """Tell whether the rule draws random numbers in a trial on a small system."""
-    if not code_of(type(rule)).may_draw:
-        return False
-    A, steps = np.diag(np.geomspace(1, 1e5, 40)), []
-    for seed in range(2):  # a generator of the rule's own shows in the steps alone
-        with seeded(seed) as has_drawn:
-            with suppress(Exception):  # the real solve will tell of it
-                trial = solve(A, np.ones(40), method=rule, rtol=0, maxiter=1200, compiled=False)
-                steps.append(trial.stepsizes.tobytes())
-            if has_drawn():
-                return True
-    return len(set(steps)) > 1
 
 
 def _check_use(solution: object, stopping: Stopping) -> None:

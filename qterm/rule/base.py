@@ -36,7 +36,6 @@ class Rule(Parametrised):
     name: ClassVar[str]  # for configs; the class's name in snake case unless it is set
     label: ClassVar[str]  # for tables and plots
     source: ClassVar[str] = ""  # where it was published
-    _form: ClassVar[str] = ""  # a form of this very `stepsize` that a solver has built in
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)
@@ -45,8 +44,6 @@ class Rule(Parametrised):
                 inspect.signature(own["stepsize"]).bind("self", "now", "past")
             except TypeError:
                 raise InputError(f"{cls.__name__}.stepsize must take (self, now, past).") from None
-        if "_form" not in own and "stepsize" in own:
-            cls._form = ""
         if "name" not in own:
             cls.name = snake_case(cls.__name__)
         if "label" not in own:

@@ -13,6 +13,7 @@ from qterm.quadratic.kernels.bands import bands_of
 from qterm.quadratic.kernels.format import chunks
 from qterm.quadratic.kernels.lanes import row_pairs_of
 from qterm.quadratic.kernels.panels import panels_of
+from qterm.quadratic.kernels.rows import rows_of
 from qterm.quadratic.kernels.simd import WIDTH, padded
 from qterm.quadratic.kernels.slices import slices_of
 
@@ -58,6 +59,23 @@ def test_formats_match_scipy(A, count):
     assert_multiplies(panels_of(rows, bounds, force=True), A, bounds)
     assert_multiplies(slices_of(rows, force=True), A, bounds)
     assert_multiplies(row_pairs_of(rows), A, bounds, WIDTH)
+
+
+@given(st.integers(2, 150), st.integers(1, 8), st.sampled_from([0, 0.05]), st.integers(1, 4))
+def test_panels_match_scipy_on_meshes_with_missing_unknowns(nodes, unknowns, missing, count):
+    A = mesh(nodes, unknowns, seed=nodes)
+    kept = np.random.default_rng(nodes).random(A.shape[0]) >= missing
+    A = A[kept][:, kept].sorted_indices()
+    bounds = chunks(np.arange(A.shape[0] + 1), count)
+    assert_multiplies(panels_of(rows_of(A), bounds, force=True), A, bounds)
+
+
+def test_panels_of_chunks_that_nothing_links():
+    A = sp.block_diag([mesh(128, unknowns=2)] * 3, "csr")
+    bounds = chunks(np.arange(A.shape[0] + 1), 3)
+    panels = panels_of(rows_of(A), bounds)
+    assert len(bounds) == 4 and not panels.crossing.values.size
+    assert_multiplies(panels, A, bounds)
 
 
 @given(st.integers(3, 700), st.integers(0, 999), st.integers(1, 3))

@@ -14,7 +14,6 @@ from quadratic.matrices import mesh, rotated, vector
 
 import qterm
 from qterm.methods import Alg1
-from qterm.quadratic.solver import is_random
 
 A, B = rotated(np.geomspace(1, 100, 30)), vector(30)
 DAMPING = 0.9
@@ -296,34 +295,6 @@ def test_method_names_hide_no_fields_elsewhere():
     assert qterm.solve(A, B, method=HasField, maxiter=1).stepsizes[0] == 0.001
     settings = collections.namedtuple("Settings", "step advance")(2.0, 3.0)
     assert numba.njit(lambda settings: settings.step * settings.advance)(settings) == 6
-
-
-OWN_GENERATOR = np.random.default_rng(0)
-
-
-@numba.njit
-def compiled_draw():
-    return np.random.random()
-
-
-@pytest.mark.parametrize(
-    ("factor", "random", "draws"),
-    [
-        ("np.sqrt(self.random)", 1.0, False),
-        ("np.random.uniform(0.5, 1) if self.random else 1", 0.0, False),
-        ("np.random.uniform(0.5, 1) if self.random else 1", 1.0, True),
-        ("0.5 if now.k == 500 and np.random.rand() < 1e-9 else 1", 0.0, True),
-        ("OWN_GENERATOR.uniform(0.5, 1)", 0.0, True),
-        ("1 + 0 * compiled_draw()", 0.0, True),
-    ],
-)
-def test_a_rule_is_random_if_it_draws_whatever_its_names(factor, random, draws):
-    namespace = {**globals()}
-    body = f"  random = 0.0\n  def stepsize(self, now, past): return now.sd * ({factor})"
-    exec(f"class Mine(qterm.Rule):\n{body}", namespace)
-    np.random.seed(3)
-    assert is_random(namespace["Mine"](random)) == draws
-    assert np.random.rand() == np.random.RandomState(3).rand()
 
 
 @pytest.mark.filterwarnings("error")

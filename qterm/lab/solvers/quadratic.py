@@ -22,7 +22,7 @@ from qterm.quadratic.ledger import Ledger
 from qterm.quadratic.matrix import matrix_of
 from qterm.quadratic.readings import Start, measure_at
 from qterm.quadratic.singularity import is_singular
-from qterm.quadratic.solver import clocks, is_random, solve_starts
+from qterm.quadratic.solver import clocks, solve_starts
 from qterm.quadratic.spectrum import exact_bounds
 from qterm.quadratic.stopping import CURVES, STOPS, Stopping
 from qterm.result import Status
@@ -63,17 +63,12 @@ def _matrix_of(instance: Quadratic) -> _Matrix:
 class QuadraticSolver:
     """Runs a rule as `qterm.solve_many` does. Starts that share a matrix may run in lockstep."""
 
+    is_random = False  # a rule's draws show in the generators
+
     def __init__(self, rule: qterm.Rule, config: JobConfig) -> None:
         self.name, self.label = rule.name, rule.label
         self.parameters: Mapping[str, Value] = values_of(rule)
         self._rule, self._config = rule, config
-
-    @cached_property
-    def is_random(self) -> bool:
-        return is_random(self._rule)
-
-    def costs(self, instance: Instance) -> tuple[measures.Measure, ...]:
-        return measures.ITERATIONS, measures.MATVECS, measures.SECONDS
 
     def unsuited(self, instance: Instance) -> str | None:
         assert isinstance(instance, Quadratic)
