@@ -2,6 +2,9 @@
 
 The recursion that gives Hg is Nocedal's (1980). D follows Gilbert and Lemaréchal (1989), the
 factor θ of y follows Biggs (1971), and conjugate pairs follow Vlček and Lukšan (2013).
+
+Passes over the vectors are what takes the time, so some loops both store and sum. Their vectors are
+rows of one array, which lie alike in every run, and so the sums always round alike.
 """
 
 import numpy as np
@@ -13,10 +16,9 @@ from qterm.support.loops import add, as_written, clip, dot, largest, summing
 
 Mask = np.typing.NDArray[np.bool_]
 
-# (S, Y, sy, least_sy, alpha, free, D), since a named tuple is slow to pass to Numba. The pair with
-# the number j has its s, y and s·y in row j % m of the first three. Rows may be longer than n.
-# A pair is passed over once s·y falls to `least_sy`, as it then told mostly of variables that are
-# now held. `alpha` is for the recursion's coefficients.
+# (S, Y, sy, least_sy, alpha, free, D). The pair with the number j has its s, y and s·y in row j % m
+# of the first three. Rows may be longer than n. A pair is passed over once s·y falls to `least_sy`,
+# as it then told mostly of variables that are now held. `alpha` is for the recursion.
 _Arrays = tuple[Vector, Vector, Vector, Vector, Vector, Mask, Vector]
 
 
@@ -26,40 +28,49 @@ class InverseHessian:
     def __init__(self, n: int, m: int, lower: Vector, upper: Vector) -> None:
         self._lower, self._upper, self._count = lower, upper, 0
         width = n + -n % CACHE_LINE  # so that every row begins on one
-        rows = aligned_zeros((2 * m + 2) * width).reshape(-1, width)
-        S, Y, D, self._d = rows[:m], rows[m:-2], rows[-2, :n], rows[-1, :n]
-        self._scratch = np.empty((2, len(lower)))
-        self._H = S, Y, np.empty(m), np.empty(m), np.empty(m), np.ones(n, bool), D
+        self._rows = aligned_zeros((2 * m + (4 if len(lower) else 2)) * width).reshape(-1, width)
+        self._numbers, self._free = np.empty((3, m)), np.ones(n, bool)
+        self._d = self._rows[2 * m + 1, :n]
 
     def forget(self) -> None:
         self._count = 0
 
     def direction(self, x: Vector, g: Vector, first_move: float) -> tuple[Vector, float, float]:
         """Return d = −Hg, max |d| and max |g|, on the free variables. `first_move` is for H = D."""
+        rows, lower, upper = self._rows, self._lower, self._upper
         largest_d, largest_g = _direction(
-            self._H, self._count, x, g, self._lower, self._upper, first_move, self._d, self._scratch
+            rows, self._numbers, self._free, self._count, x, g, lower, upper, first_move
         )
         return self._d, largest_d, largest_g
 
     def add_pair(self, x: Vector, new_x: Vector, g: Vector, new_g: Vector, theta: float) -> None:
         """Store s and θy in place of the oldest pair, and update D with them."""
-        _add_pair(self._H, self._count, x, new_x, g, new_g, theta)
+        _add_pair(self._rows, self._numbers, self._free, self._count, x, new_x, g, new_g, theta)
         self._count += 1
+
+
+@register_jitable
+def _unpack(rows: Vector, numbers: Vector, free: Mask) -> _Arrays:
+    """Name the parts of H, which travel in few arrays since each is slow to pass to Numba."""
+    m = numbers.shape[1]
+    S, Y, D = rows[:m], rows[m : 2 * m], rows[2 * m, : len(free)]
+    return S, Y, numbers[0], numbers[1], numbers[2], free, D
 
 
 @compiled
 def _direction(
-    H: _Arrays,
+    rows: Vector,
+    numbers: Vector,
+    free: Mask,
     count: int,
     x: Vector,
     g: Vector,
     lower: Vector,
     upper: Vector,
     first_move: float,
-    d: Vector,
-    scratch: Vector,
 ) -> tuple[float, float]:
-    D = H[-1]
+    H, others = _unpack(rows, numbers, free), rows[2 * numbers.shape[1] + 1 :]
+    D, d = H[-1], others[0, : len(x)]
     _steepest_descent(H, count, x, g, lower, upper, d)
     largest_g = largest(d)
     if count == 0:
@@ -67,7 +78,7 @@ def _direction(
     _multiply(H, count, d)
     # Projecting x + d could undo much of the fall in f that d promises.
     if len(lower) and _projection_cost(x, d, D, lower, upper) > -0.1 * dot(g, d):
-        _bend(H, count, x, g, lower, upper, d, scratch)
+        _bend(H, count, x, g, lower, upper, d, others[1:])
     return largest(d), largest_g
 
 
@@ -111,20 +122,35 @@ def _first_diagonal(
 def _multiply(H: _Arrays, count: int, d: Vector) -> None:
     """Set d ← Hd on the free variables, by the two-loop recursion."""
     S, Y, sy, least_sy, alpha, free, D = H
-    m, n, gamma = len(S), len(d), 0.0
-    for number in range(count - 1, max(count - m, 0) - 1, -1):
+    m, oldest, gamma = len(S), max(count - len(S), 0), 0.0
+    factor, v = 0.0, D  # d + factor·v is still to be formed, in the pass of the next product
+    for number in range(count - 1, oldest - 1, -1):
         j = number % m
         if sy[j] > least_sy[j]:
-            alpha[j] = dot(d, S[j]) / sy[j]
-            add(d, -alpha[j], Y[j])
-            gamma = gamma or sy[j] / _square(Y[j, :n], D, free)  # from the newest pair
+            gamma = gamma or sy[j] / _square(Y[j, : len(d)], D, free)  # from the newest pair
+            alpha[j] = _add_and_dot(d, factor, v, S[j]) / sy[j]
+            factor, v = -alpha[j], Y[j]
     gamma = gamma or 1.0
-    for i in range(n):
-        d[i] = _where(free[i], gamma * D[i] * d[i])
-    for number in range(max(count - m, 0), count):
+    for i in range(len(d)):
+        d[i] = _where(free[i], gamma * D[i] * (d[i] + factor * v[i]))
+    factor = 0.0
+    for number in range(oldest, count):
         j = number % m
         if sy[j] > least_sy[j]:
-            add(d, alpha[j] - dot(d, Y[j]) / sy[j], S[j])
+            factor, v = alpha[j] - _add_and_dot(d, factor, v, Y[j]) / sy[j], S[j]
+    add(d, factor, v)
+
+
+@summing
+def _add_and_dot(d: Vector, factor: float, v: Vector, w: Vector) -> float:
+    """Add factor·v to d, and return d·w."""
+    if factor == 0:
+        return dot(d, w)
+    total = 0.0
+    for i in range(len(d)):
+        d[i] = entry = _plus(d[i], factor * v[i])
+        total += entry * w[i]
+    return total
 
 
 @register_jitable
@@ -143,7 +169,7 @@ def _bend(
     With r = P(x + d) − (x + d), the cheapest move that goes as far along r is a multiple of Hr. The
     projection alone would run up the side of a narrow valley.
     """
-    r, bent = scratch[0], scratch[1]
+    r, bent = scratch[0, : len(x)], scratch[1, : len(x)]
     for i in range(len(d)):
         bent[i] = r[i] = clip(d[i], lower[i] - x[i], upper[i] - x[i]) - d[i]
     _multiply(H, count, bent)
@@ -160,38 +186,47 @@ def _bend(
 
 @compiled
 def _add_pair(
-    H: _Arrays, count: int, x: Vector, new_x: Vector, g: Vector, new_g: Vector, theta: float
+    rows: Vector,
+    numbers: Vector,
+    free: Mask,
+    count: int,
+    x: Vector,
+    new_x: Vector,
+    g: Vector,
+    new_g: Vector,
+    theta: float,
 ) -> None:
-    S, Y, sy, least_sy, _, free, D = H
+    """Store a pair. Where f seems quadratic, take off the last pair's multiple that makes s·y⁻ 0.
+
+    That is the pair which exact line searches would have given, so on a quadratic the method keeps
+    the pace of conjugate gradients with one evaluation a step.
+    """
+    S, Y, sy, least_sy, _, _, D = _unpack(rows, numbers, free)
     j, last = count % len(S), (count - 1) % len(S)
     s, y = S[j, : len(x)], Y[j, : len(x)]
     for i in range(len(s)):
         s[i] = new_x[i] - x[i]
         y[i] = theta * (new_g[i] - g[i])
-    sy[j] = dot(s, y)
+    sy[j], mixed, mirrored = _products(s, y, S[last], Y[last])  # the last two agree on a quadratic
     if count > 0 and last != j and sy[last] > least_sy[last]:
-        sy[j] = _make_conjugate(s, y, sy[j], S[last], Y[last], sy[last])
+        c = mixed / sy[last]
+        is_quadratic = abs(mixed - mirrored) < 0.1 * np.sqrt(sy[j]) * np.sqrt(sy[last])
+        if is_quadratic and sy[j] - c * mirrored > 1e-4 * sy[j]:
+            add(s, -c, S[last])
+            add(y, -c, Y[last])
+            sy[j] -= c * mirrored
     least_sy[j] = sy[j] / 4
     _update_diagonal(D, s, y, sy[j], free)
 
 
-@register_jitable
-def _make_conjugate(
-    s: Vector, y: Vector, sy: float, last_s: Vector, last_y: Vector, last_sy: float
-) -> float:
-    """Where f seems quadratic, take off the multiple of the last pair that makes s·y⁻ zero.
-
-    That is the pair which exact line searches would have given, so on a quadratic the method keeps
-    the pace of conjugate gradients with one evaluation a step. Return the new s·y.
-    """
-    mixed, mirrored = dot(s, last_y), dot(y, last_s)  # equal on a quadratic
-    c = mixed / last_sy
-    is_quadratic = abs(mixed - mirrored) < 0.1 * np.sqrt(sy) * np.sqrt(last_sy)
-    if not (is_quadratic and sy - c * mirrored > 1e-4 * sy):
-        return sy
-    add(s, -c, last_s)
-    add(y, -c, last_y)
-    return sy - c * mirrored
+@summing
+def _products(s: Vector, y: Vector, last_s: Vector, last_y: Vector) -> tuple[float, float, float]:
+    sy = mixed = mirrored = 0.0
+    for i in range(len(s)):
+        sy += s[i] * y[i]
+        mixed += s[i] * last_y[i]
+        mirrored += y[i] * last_s[i]
+    return sy, mixed, mirrored
 
 
 @register_jitable
@@ -226,6 +261,11 @@ def _square(v: Vector, diagonal: Vector, free: Mask) -> float:
 @as_written
 def _weighted_square(v: float, weight: float) -> float:
     return v * weight * v  # v·v alone may overflow
+
+
+@as_written
+def _plus(a: float, b: float) -> float:
+    return a + b
 
 
 @as_written
