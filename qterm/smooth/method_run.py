@@ -81,17 +81,17 @@ class MethodRun:
         if ledger := self._monitor.ledger:
             ledger.pause()
         try:
-            self._read(x, stepsize)
-            self._monitor.accept(self._evaluate(), stepsize)
+            self._monitor.accept(self._fill_trial(x, stepsize), stepsize)
         except BaseException as error:
             self._raised = error
             raise
         if ledger:
             ledger.resume()
 
-    def _read(self, given: Vector, stepsize: float) -> None:
-        """Copy the iterate to the monitor's trial."""
-        trial, box = self._monitor.trial, self._monitor.tester.box
+    def _fill_trial(self, given: Vector, stepsize: float) -> Secant:
+        """Copy an iterate to the monitor's trial, with the method's own f and g if it had them."""
+        monitor = self._monitor
+        tester, trial, box = monitor.tester, monitor.trial, monitor.tester.box
         try:
             x = np.ascontiguousarray(given, np.float64)
             math.isnan(stepsize)
@@ -114,19 +114,14 @@ class MethodRun:
                 Status.FAILED, f"left the bounds by {outside:.3g}", "Apply oracle.prox to each."
             )
 
-    def _evaluate(self) -> Secant:
-        """Give the trial its f and gradient: the method's own, if it has just had them."""
-        monitor = self._monitor
-        tester, trial = monitor.tester, monitor.trial
         f = monitor.objective.values.get(trial.key)
         # The errors of differences are known only for the tester's last gradient.
         is_apart = tester.differences and tester is not monitor.objective
         g = None if is_apart else self._oracle.known_gradient(trial.key)
         trial.f = tester.value(trial.x.copy(), trial.key) if f is None else f
-        if trial.f == -math.inf:
-            raise diagnosis.unbounded(monitor.best)
         if not math.isfinite(trial.f):
-            raise self._diverged(f"f is {trial.f}")
+            is_low = trial.f < 0
+            raise diagnosis.unbounded(monitor.best) if is_low else self._diverged(f"f is {trial.f}")
         if g is None:
             secant = tester.differentiate(trial, monitor.point)
         else:

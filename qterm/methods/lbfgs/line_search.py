@@ -6,7 +6,6 @@ Where rounding hides f⁺ − f, the trapezoid (g + g⁺)·s/2 stands for it, as
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,25 +20,8 @@ _TRIALS, _ZOOMS = 200, 10  # in one line search: in all, and between a short and
 _ZOOMS_IF_NOISY = 3
 _ROUNDING = 1e-12  # the relative error of f, until it is seen to be larger
 
-
-class WolfeStep(NamedTuple):
-    """A step holds where a search ended, the change in f, and the slopes g·s and g⁺·s."""
-
-    x: Vector
-    f: float
-    g: Vector
-    t: float
-    rise: float
-    slope: float
-    end_slope: float
-
-    def end_curvature(self) -> float:
-        """Return the curvature at x⁺ of the cubic that fits f and its slopes, over its mean."""
-        if not self.slope <= self.rise <= self.end_slope:  # as it would be on a convex f
-            return 1.0
-        sy = self.end_slope - self.slope
-        theta = (2 * self.slope + 4 * self.end_slope - 6 * self.rise) / sy
-        return min(theta, 3.0) if theta > 1 / 3 else 1 / 3
+# Where a search ended: x⁺, f⁺, g⁺, t, and the factor θ for y, which is 0 unless s·y is positive.
+Step = tuple[Vector, float, Vector, float, float]
 
 
 class WolfeSearch:
@@ -55,25 +37,26 @@ class WolfeSearch:
         self._evaluate, self._lower, self._upper = evaluate, lower, upper
         self._longest_move = self._largest_f = self.noise = 0.0
 
-    def along(
-        self, d: Vector, largest_d: float, x: Vector, f: float, g: Vector
-    ) -> WolfeStep | None:
+    def along(self, d: Vector, largest_d: float, x: Vector, f: float, g: Vector) -> Step | None:
         """Return the step from x, or None if none is found."""
         if not 0 < largest_d < math.inf:
             return None
-        self._largest_f = max(self._largest_f, abs(f))
-        noise = max(_ROUNDING * abs(f), self.noise)
-        t = min(1.0, _GROWTH * self._longest_move / largest_d) if self._longest_move else 1.0
+        lower, upper, size = self._lower, self._upper, abs(f)
+        if size > self._largest_f:  # `max` and `min` would take a tenth of a small iteration
+            self._largest_f = size
+        noise = _ROUNDING * size if _ROUNDING * size > self.noise else self.noise
+        reach = _GROWTH * self._longest_move
+        t = reach / largest_d if 0 < reach < largest_d else 1.0
         short = short_rise = short_slope = 0.0  # the longest trial that was too short
         long = long_rise = long_slope = math.inf  # the shortest that was too long
         unexplained, zooms = 0.0, 0
         for trial in range(1, _TRIALS + 1):
             new_x = np.empty(len(x))
-            t, slope, move = _project(x, g, d, t, self._lower, self._upper, new_x)
+            t, slope, move = _project(x, g, d, t, lower, upper, new_x)
             if not slope < 0 or zooms > (_ZOOMS_IF_NOISY if self.noise else _ZOOMS):
                 break
             new_f, new_g = self._evaluate(new_x)
-            end_slope, is_flatter = _end_slope(x, new_x, g, new_g, self._lower, self._upper)
+            end_slope, is_flatter = _end_slope(x, new_x, g, new_g, lower, upper)
             rise, trapezoid = new_f - f, (slope + end_slope) / 2
             is_hidden = abs(rise) <= noise and -slope <= 1e-6 * self._largest_f + 10 * noise
             if is_hidden or abs(rise - trapezoid) <= noise:
@@ -85,9 +68,9 @@ class WolfeSearch:
                 if abs(end_slope - slope) < -slope / 2:  # f is nearly linear, and should fall
                     unexplained = abs(new_f - f - trapezoid)
             elif is_flatter or (not is_hidden and (long < 11 * t or trial >= 20)):
-                met_non_finite = long < math.inf == long_rise
-                self._longest_move = move if met_non_finite else max(self._longest_move, move)
-                return WolfeStep(new_x, new_f, new_g, t, rise, slope, end_slope)
+                if move > self._longest_move or long < math.inf == long_rise:  # f was not finite
+                    self._longest_move = move
+                return new_x, new_f, new_g, t, _end_curvature(slope, end_slope, rise)
             else:
                 short, short_rise, short_slope = t, rise, end_slope / t
             del new_x, new_g
@@ -114,6 +97,16 @@ class WolfeSearch:
             gaps = (np.where(d > 0, self._upper, self._lower) - x)[moving]
             t = 2 * float((gaps / d[moving]).max())
         return t if np.abs(gaps).max() <= reach and t < math.inf else 0.0
+
+
+def _end_curvature(slope: float, end_slope: float, rise: float) -> float:
+    """Return θ: the curvature at x⁺ of the cubic that fits f and its slopes, over its mean."""
+    if not (sy := end_slope - slope) > -1e-10 * slope:
+        return 0.0
+    if not slope <= rise <= end_slope:  # as it would be on a convex f
+        return 1.0
+    theta = (2 * slope + 4 * end_slope - 6 * rise) / sy
+    return 3.0 if theta > 3 else theta if theta > 1 / 3 else 1 / 3
 
 
 def _interpolate(slope: float, end_slope: float, rise: float) -> float:

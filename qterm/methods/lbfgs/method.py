@@ -57,9 +57,9 @@ class LBFGS(Method):
                 yield from proximal_iterates(oracle, x, self.memory or min(self.pairs(len(x)), 30))
             )
         lower, upper, evaluate = oracle.lower, oracle.upper, oracle.value_and_gradient
-        if orthant := _Orthant(oracle, weights) if weights.any() else None:
+        if orthant := _Orthant(oracle, weights) if np.count_nonzero(weights) else None:
             lower, upper, evaluate = orthant.lower, orthant.upper, orthant.evaluate
-        elif lower.max() == -math.inf and upper.min() == math.inf:
+        elif not (np.count_nonzero(np.isfinite(lower)) or np.count_nonzero(np.isfinite(upper))):
             lower, upper = lower[:0], upper[:0]  # which spares the loops their tests
         H = InverseHessian(len(x), self.pairs(len(x)), lower, upper)
         search = WolfeSearch(evaluate, lower, upper)
@@ -70,7 +70,8 @@ class LBFGS(Method):
             g = orthant.enter(x) if orthant else g
             d, largest_d, largest_g = H.direction(x, g, 3.0**-failures)  # no search is made twice
             if f < least_f - search.noise or largest_g < least_g / 2:
-                least_f, least_g = min(f, least_f), min(largest_g, least_g)
+                least_f = f if f < least_f else least_f
+                least_g = largest_g if largest_g < least_g else least_g
                 progressed_at, failures = k, 0
             step = search.along(d, largest_d, x, f, g)
             if step is None:
@@ -80,10 +81,11 @@ class LBFGS(Method):
                     H.forget()
                 failures += 1
                 continue
-            if step.end_slope - step.slope > -1e-10 * step.slope:  # s·y is clearly positive
-                H.add_pair(x, step.x, g, step.g, step.end_curvature())
-            x, f, g, k = step.x, step.f, step.g, k + 1
-            yield x, step.t
+            new_x, f, new_g, t, theta = step
+            if theta:
+                H.add_pair(x, new_x, g, new_g, theta)
+            x, g, k = new_x, new_g, k + 1
+            yield x, t
         return "Its steps no longer lower f or the gradient."
 
 
