@@ -166,7 +166,7 @@ class Descent:
             self._failed_searches = 0
         self._failed_searches += 1
         self._failed_at, is_last = len(monitor.stepsizes), self._failed_searches == _MOST_FAILURES
-        may_examine = is_last or not monitor.stopping.is_budget
+        may_examine = is_last or monitor.stopping.has_tolerance
         if self._t < 1 and not monitor.sharpen_differences() and may_examine:
             monitor.examine_downhill(monitor.point)
         if is_last:

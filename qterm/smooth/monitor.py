@@ -296,7 +296,7 @@ class Monitor:
         stopping, last_g = self.stopping, self.last.g
         if flaw := self.tester.term_flaw(self.point, self.target):
             return flaw
-        if not stopping.is_on_gradient or stopping.is_budget or self.target != stopping.atol:
+        if not (stopping.is_on_gradient and stopping.has_tolerance) or self.target != stopping.atol:
             return ""
         self.trial = self._spare = self.last = self.point  # frees the room that the check needs
         start = self._x0, self.values[0], self._level_at_start
@@ -305,9 +305,9 @@ class Monitor:
     def _review(self, gradients: float) -> None:
         """End the run if it has stalled, unless better differences may help."""
         self._review_at = 1.2 * gradients
-        if self.tester.differences and not (self.flaw or self.stopping.is_budget):
+        if self.tester.differences and self.stopping.has_tolerance and not self.flaw:
             self.examine_downhill(self.point)  # beside the differences, a look is cheap
-        if self.tester.term and not self.stopping.is_budget:  # a flawed prox never stands still
+        if self.tester.term and self.stopping.has_tolerance:  # a flawed prox never stands still
             crawl = _CRAWL * (self.values[0] - self._least_f)
             is_stuck = not self.has_gained(len(self.stepsizes) // 2, crawl, 0.8)
             if is_stuck and (flaw := self.tester.term_flaw(self.point)):
@@ -320,7 +320,7 @@ class Monitor:
     def _has_stalled(self, gradients: float) -> bool:
         """Tell whether neither f nor the gradient has gained anything over half of the run."""
         stopping, differences, done = self.stopping, self.tester.differences, len(self.stepsizes)
-        if stopping.is_budget:  # evaluations alone would never end a method that stands still
+        if not stopping.has_tolerance:  # no evaluations would end a method that stands still
             stands_still = self._evaluations[done // 2] == self._evaluations[-1]
             if stopping.maxiter < math.inf or not (stands_still or self.is_nearly_stationary()):
                 return False
@@ -330,7 +330,7 @@ class Monitor:
         is_near_least = noise < _CRAWL * fall and height < (1e-2 if differences else 1e-4) * fall
         is_rough = is_flawed or (is_near_least and (differences or self._is_steep()))
         negligible, factor = noise, 1.0
-        if is_rough and stopping.is_on_gradient and not stopping.is_budget:
+        if is_rough and stopping.is_on_gradient and stopping.has_tolerance:
             # Here f may crawl for ever, and a new least gradient is chance.
             share = _CRAWL if self._is_steep() else _CRAWL_IF_SMOOTH
             negligible = max(noise, share * min(fall, abs(self._least_f)))
@@ -360,7 +360,7 @@ class Monitor:
         return len(self.stepsizes) > 1 and not self.tester.box.held(point.x, point.g).any()
 
     def _doubt_gradient(self) -> None:
-        if self.stopping.is_budget:  # a noisy gradient is then the method's own affair
+        if not self.stopping.has_tolerance:  # under a budget, a noisy gradient is no fault
             return
         self._doubts += 1
         if self._doubts == self._alarm:
@@ -419,7 +419,7 @@ class Monitor:
 
     def no_progress(self, what: str = "No more progress.") -> RunEnded:
         """Return the ending where no step helps, with its likely cause."""
-        if not self.stopping.is_budget or self.best is not self.point:
+        if self.stopping.has_tolerance or self.best is not self.point:
             self.examine_downhill(self.best)  # a wrong gradient may have led far astray
         if self.non_finite == -math.inf:
             return diagnosis.unbounded(self.best)
@@ -434,7 +434,7 @@ class Monitor:
         objective, ledger = self.objective, self.ledger
         if ledger:
             ledger.pause()
-        is_used_up = self.stopping.is_budget and end.is_spent
+        is_used_up = end.is_spent and not self.stopping.has_tolerance
         point = self.point if is_used_up or end.reason is Status.CONVERGED else self.best
         del self.point, self.trial, self._spare, self.last  # a cycle would keep their vectors
         if ledger:  # the lab trusts nothing that the run has computed

@@ -43,7 +43,7 @@ class Stopping:
         measure: A problem's own function of x, such as a duality gap.
         maxfev: The most evaluations. It is never exceeded.
         seconds: The most wall time that a run with a `Ledger` may be charged.
-        is_budget: Whether the aim is to reach a limit, and the last iterate is the result.
+        has_tolerance: False for a budget, whose aim is a limit and whose result is the last x.
         runs: How many runs keep their histories, and so share the size limit.
     """
 
@@ -56,7 +56,7 @@ class Stopping:
     maxiter: float = DEFAULT_MAXITER
     maxfev: float = math.inf
     seconds: float = math.inf
-    is_budget: bool = False
+    has_tolerance: bool = True
     runs: int = 1
 
     def __post_init__(self) -> None:

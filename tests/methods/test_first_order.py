@@ -58,7 +58,7 @@ def run(method, steps, fun=squares, x0=X0, **keys):
 
 def budget(method, problem, **limits):
     """As the lab runs it, so that the counts are the method's own."""
-    stopping = Stopping(atol=0, is_budget=True, **{"maxiter": math.inf, **limits})
+    stopping = Stopping(atol=0, has_tolerance=False, **{"maxiter": math.inf, **limits})
     keys = {"bounds": problem.bounds, "term": problem.term, "constants": problem, "charged": True}
     return descend(problem.fun, problem.x0, stopping, jac=problem.jac, method=method, **keys)
 

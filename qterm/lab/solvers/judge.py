@@ -58,12 +58,12 @@ def outcome_of(
     }
     if minimum is not None:
         values[measures.F_GAP.key] = run.f - minimum
-    if not is_system or minimum is not None or stopping.is_budget:
+    if not is_system or minimum is not None or not stopping.has_tolerance:
         values |= {measures.F.key: run.f, measures.F0: first_f}
     if run.reason is Status.BUDGET_USED:
         last_f = run.function_values[-1]
         is_there = np.abs(run.function_values - last_f) <= rounding_of(last_f, first_f)
-        values["reached_after"] = int(run.evaluations[is_there.argmax()])
+        values[measures.REACHED_AFTER.key] = int(run.evaluations[is_there.argmax()])
     if is_system:
         values[measures.MATVECS.key] = run.ledger.evaluations
     else:

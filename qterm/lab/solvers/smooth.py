@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 from qterm.errors import InputError
 from qterm.lab.model.config import JobConfig, Limits
 from qterm.lab.model.goals import BUDGET
+from qterm.lab.model.measures import check_own_names
 from qterm.lab.model.records import Curve
 from qterm.lab.solvers.base import Solve
 from qterm.lab.solvers.judge import outcome_of, start_of
@@ -79,6 +80,7 @@ class SmoothSolver:
                 "no method.first_step and no method.mask."
             )
         config, problem = self._config, _as_function(instance)
+        check_own_names(problem.measures)
         start_of(problem)  # it refuses a function that returns the wrong thing
         if config.precond != "none":
             return "precond is for rules on Ax = b."
@@ -153,6 +155,7 @@ class SmoothSolver:
             raise InputError(run.message)
         assert run.ledger
         recorded, counts = run.ledger.recorded, run.ledger.running_totals()
+        check_own_names(recorded)
         if twice := problem.measures.keys() & recorded:
             raise InputError(f"{self.name} records {min(twice)}, which the problem measures too.")
         own = {name: _measure_at(problem, name, run.x) for name in problem.measures}
@@ -192,8 +195,9 @@ def _readers(problem: Smooth, limits: Limits) -> dict[str, Callable[[Point], flo
 
 def _stopping(problem: Smooth, limits: Limits, runs: int) -> Stopping:
     """Translate the limits. A budget has only those that are set, and f* is sought on demand."""
-    needs_minimum = limits.goal is BUDGET or "f" in (limits.stop, *limits.curves)
-    most_iterations = math.inf if limits.goal is BUDGET else DEFAULT_MAXITER
+    has_tolerance = limits.goal is not BUDGET
+    needs_minimum = not has_tolerance or "f" in (limits.stop, *limits.curves)
+    most_iterations = DEFAULT_MAXITER if has_tolerance else math.inf
     return Stopping(
         stop=limits.stop,
         tol=limits.tol,
@@ -202,11 +206,9 @@ def _stopping(problem: Smooth, limits: Limits, runs: int) -> Stopping:
         solution=problem.solution,
         measure=None if limits.stop in QUANTITIES else partial(_measure_at, problem, limits.stop),
         maxiter=most_iterations if limits.max_iter is None else limits.max_iter,
-        maxfev=(limits.max_evaluations or math.inf)
-        if limits.goal is BUDGET
-        else limits.evaluation_limit,
+        maxfev=limits.evaluation_limit if has_tolerance else limits.max_evaluations or math.inf,
         seconds=math.inf if limits.max_seconds is None else limits.max_seconds,
-        is_budget=limits.goal is BUDGET,
+        has_tolerance=has_tolerance,
         runs=runs,
     )
 

@@ -179,7 +179,7 @@ def test_a_recorded_value_belongs_to_the_next_iterate():
     assert qterm.minimize(Q.both, Q.x0, jac=True, method=Records, L=HIGH, maxiter=5).nit == 5
 
 
-@pytest.mark.parametrize("key", ["gap"])
+@pytest.mark.parametrize("key", ["iterations", "gap"])
 def test_a_name_that_is_taken_is_refused(key):
     with pytest.raises(qterm.InputError, match=key):
         solve(Records, bowl(measures={"gap": np.sum}), {"key": key}, tol=0, max_iter=3)
