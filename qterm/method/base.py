@@ -183,5 +183,8 @@ def over_L(value: object) -> float | None:
 
 def steps_over_L(method: Method) -> dict[str, str]:
     """Return the float parameters that are given in units of 1/L."""
-    floats = (key for key, kind in kinds_of(type(method)).items() if kind is float)
-    return {key: text for key in floats if over_L(text := getattr(method, key)) is not None}
+    texts = {key: value for key, value in vars(method).items() if type(value) is str}
+    kinds = kinds_of(type(method))
+    return {
+        k: text for k, text in texts.items() if kinds.get(k) is float and over_L(text) is not None
+    }

@@ -18,6 +18,7 @@ from qterm.terms import L1, Term
 Choice: TypeAlias = str | Rule | Method | type[Rule | Method] | None
 Search: TypeAlias = str | LineSearch | type[LineSearch] | None
 
+_DEFAULT_METHOD = LBFGS()
 DEFAULT_RULE = ABBbon(m=2)  # the best rule on the design half of CUTEst
 DEFAULT_LINE_SEARCH = GLL()
 
@@ -55,7 +56,9 @@ def default_method(
 ) -> Rule | Method:
     """Return the default. A rule's setting gets a rule, and so does any term but L1."""
     is_for_rule = not _is_auto(line_search) or first_step is not None or not mask
-    return DEFAULT_RULE if is_for_rule or not (term is None or type(term) is L1) else LBFGS()
+    return (
+        DEFAULT_RULE if is_for_rule or not (term is None or type(term) is L1) else _DEFAULT_METHOD
+    )
 
 
 def _is_auto(line_search: Search) -> bool:

@@ -248,12 +248,13 @@ class Objective:
     def set_gradient(self, point: Point, origin: Point, g: Vector) -> Secant | None:
         """Do as `differentiate` does, with a gradient that is already known."""
         box = self.box
-        ss, sy, yy, gs, point.largest, point.projected_squared, point.free_squared = (
-            self._passes.arrive(origin.x, origin.g, point.x, g, box.lower, box.upper, point.g)
+        sums, point.largest, point.projected_squared, point.free_squared = self._passes.arrive(
+            origin.x, origin.g, point.x, g, box.lower, box.upper, point.g
         )
+        secant = tuple.__new__(Secant, sums)  # which takes half the time of `Secant(*sums)`
         if self.term and point.largest < math.inf:
-            self.apply_term(point, math.inf if origin is point else math.sqrt(yy))
-        return Secant(ss, sy, yy, gs) if point.largest < math.inf else None
+            self.apply_term(point, math.inf if origin is point else math.sqrt(secant.yy))
+        return secant if point.largest < math.inf else None
 
     def apply_term(self, point: Point, change: float = 0.0) -> None:
         """Give a point its h and the sizes of its gradient mapping, after this change in g."""

@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from qterm.method import Unsuited
-from qterm.smooth.ledger import GRADIENT, VALUE
+from qterm.smooth.ledger import GRADIENT, VALUE, Ledger
 from qterm.smooth.monitor import Monitor
 from qterm.smooth.passes import passes
 from qterm.support.arrays import Vector, norm
@@ -198,12 +198,12 @@ class CountingOracle:
         try:
             if self._calls == _MOST_FREE_CALLS:
                 self._require_work()
-            if self._ledger and self._ledger.ask(key, parts if is_asked else 0):
-                present = monitor.point.key
-                objective.forget_all_but(present)
-                self._gradients = {k: g for k, g in self._gradients.items() if k == present}
-            is_last = key == monitor.last.key and not self._ledger
-            g = monitor.last.g if is_last else self.known_gradient(key)
+            if self._ledger:
+                g = self._charge(self._ledger, key, parts if is_asked else 0)
+            elif key == monitor.point.key or key == monitor.last.key:
+                g = monitor.point.g if key == monitor.point.key else monitor.last.g
+            else:
+                g = self._gradients.get(key)
             if parts & VALUE:
                 is_needed_again = parts & GRADIENT and g is None and not objective.together
                 f = objective.value(x.copy() if is_needed_again else x, key)
@@ -219,3 +219,11 @@ class CountingOracle:
             self.raised = error
             raise
         return f, x if g is None else g
+
+    def _charge(self, ledger: Ledger, key: int, parts: int) -> Vector | None:
+        """Pay for these parts at a point, and return the gradient there if it is still known."""
+        if ledger.ask(key, parts):
+            present = self._monitor.point.key
+            self._objective.forget_all_but(present)
+            self._gradients = {k: g for k, g in self._gradients.items() if k == present}
+        return self._gradients.get(key)

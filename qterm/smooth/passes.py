@@ -19,6 +19,8 @@ from qterm.support.arrays import Vector
 from qterm.support.jit import CORE_DIGEST, enable_cache, renamed
 from qterm.support.loops import clip, size_bits
 
+_Sums = tuple[float, float, float, float]
+
 _BLOCK = 512
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴/φ, whose multiples spread evenly
 _LOW_HALF = np.uint64(2**32 - 1)
@@ -26,13 +28,13 @@ _LOW_HALF = np.uint64(2**32 - 1)
 
 @register_jitable
 def _block(first: int, n: int) -> range:
-    """Unsigned, so that no test for a negative index stands in the way of vectorising."""
+    """Return unsigned indices, so that no test for a negative one hinders vectorising."""
     return range(np.uint64(first), np.uint64(min(first + _BLOCK, n)))
 
 
 @register_jitable
 def _scrambled(value: float, i: int) -> np.uint64:
-    """One entry's share of a point's key. Adding zero gives −0 and 0 the same one."""
+    """Return one entry's share of a point's key. Adding zero gives −0 and 0 the same one."""
     bits = np.float64(value + 0.0).view(np.uint64) + np.uint64(i) * _GOLDEN
     # Products of 32 bits are one vector instruction. Even factors keep each step one-to-one.
     bits ^= bits >> np.uint64(32)
@@ -43,7 +45,7 @@ def _scrambled(value: float, i: int) -> np.uint64:
 
 
 def _key(x: Vector) -> np.uint64:
-    """A 64-bit digest, by which a point is known again without being stored."""
+    """Return a 64-bit digest, by which a point is known again without being stored."""
     key = np.uint64(0)
     for i in range(len(x)):
         key += _scrambled(x[i], i)
@@ -108,7 +110,7 @@ def _move(
 
 def _arrive(
     old_x: Vector, old_g: Vector, x: Vector, given: Vector, lower: Vector, upper: Vector, g: Vector
-) -> tuple[float, float, float, float, float, float, float]:
+) -> tuple[_Sums, float, float, float]:
     """Copy the given gradient to g. Return a `Secant`'s four sums, and a `Point`'s three sizes."""
     bounded = len(lower) > 0
     ss = sy = yy = gs = projected_squared = free_squared = 0.0
@@ -136,7 +138,7 @@ def _arrive(
         largest_given, free_squared = largest, projected_squared
     finite = largest_given < size_bits(math.inf)
     size = np.int64(largest).view(np.float64) if finite else math.nan
-    return ss, sy, yy, gs, size, projected_squared, free_squared
+    return (ss, sy, yy, gs), size, projected_squared, free_squared
 
 
 class Passes(NamedTuple):
@@ -146,7 +148,7 @@ class Passes(NamedTuple):
     take: Callable[..., tuple[int, float]]
     split_y: Callable[..., tuple[float, float]]
     move: Callable[..., tuple[float, int]]
-    arrive: Callable[..., tuple[float, float, float, float, float, float, float]]
+    arrive: Callable[..., tuple[_Sums, float, float, float]]
 
 
 @functools.cache

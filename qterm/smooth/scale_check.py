@@ -7,7 +7,7 @@ import numpy as np
 
 from qterm.method.point import Point
 from qterm.smooth.objective import Objective
-from qterm.support.arrays import Indices, Vector, norm
+from qterm.support.arrays import Indices, Vector
 
 _PROMISE = 1e-3  # the share of f's fall so far that its gradient may still promise
 _GAIN = 1e-4  # and the share that a probe may gain
@@ -50,22 +50,29 @@ def doubt_of_units(
     is_clear_of_0 = point.h > _PROMISE * abs(f) and np.abs(point.x).max() > _NEAR * np.abs(x0).max()
     if is_clear_of_0 and np.abs(g) @ np.abs(point.x) > _TERM_PROMISE * point.h:
         return FAR
-    promise = max(norm(g * point.x), norm(g * x0))  # a plain sum would grow with n
+    promise = max(_size(g * point.x), _size(g * x0))
     if promise > _PROMISE * fall > 0 and _has_moved(point.x, x0, g, promise):
         return FAR
     g = g * (np.abs(point.g - last_g) < _STEADY * np.abs(g if objective.term else point.g))
     unit = min(fall, 10 * max(abs(f), 1e6 * tolerance))  # a far start makes any fall large
-    if g.any() and _falls_along(objective, point, g, _GAIN * (unit if fall > 0 else abs(f))):
+    if np.count_nonzero(g) and _falls_along(
+        objective, point, g, _GAIN * (unit if fall > 0 else abs(f))
+    ):
         return FAR
     if len(level_at_start) and _is_idle(objective, point, x0, first_f, level_at_start):
         return IDLE
     return ""
 
 
+def _size(gains: Vector) -> float:
+    """Return the 2-norm of the variables' gains, as their plain sum would grow with n."""
+    return math.sqrt(np.vdot(gains, gains))
+
+
 def _has_moved(x: Vector, x0: Vector, g: Vector, promise: float) -> bool:
     """Tell whether the variables that hold the promise have gone a fair way from their start."""
     moves = np.abs(x - x0)
-    return bool(moves.max() > _NEAR and norm(g * moves) > _NEAR * promise)
+    return bool(moves.max() > _NEAR and _size(g * moves) > _NEAR * promise)
 
 
 def _falls_along(objective: Objective, point: Point, g: Vector, gain: float) -> bool:

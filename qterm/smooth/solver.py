@@ -129,8 +129,8 @@ def minimize(
     tolerance("gtol", gtol)
     check_constants(L, mu, minimum)
     constants, is_default = _Stated(L, mu, minimum), method is None
-    method = method_for(
-        default_method(line_search, first_step, term, mask) if is_default else method
+    method = (
+        default_method(line_search, first_step, term, mask) if is_default else method_for(method)
     )
     if maxiter is None:
         maxiter = (

@@ -12,7 +12,7 @@ _PLAIN = str.maketrans({"−": "-", "‖": "||", "·": "*", "ᵀ": "'", "≤": "
 
 def in_ascii(message: str) -> str:
     """Spell a message's mathematical symbols so that it can be printed to a pipe on Windows."""
-    return message.translate(_PLAIN)
+    return message if message.isascii() else message.translate(_PLAIN)
 
 
 def redact(text: str) -> str:
