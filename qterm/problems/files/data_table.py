@@ -71,12 +71,12 @@ def read(data: bytes, hints: Hints) -> Samples:
         if is_cut and grid.is_sample(line):
             content[number] = line
     lines = sorted(content.items())
+    text.declared_separator(lines)  # which removes its line
 
     top = _split(lines[:_LINES_JUDGED], grid.separator)
-    comments = [line for number, line in whole.items() if number < top[0][0]]
-    first = _first_sample(top, grid, hints, comments)
+    first = _first_sample(top, grid, hints, whole)
     body = [line for line in lines if line[0] >= top[first][0]]
-    names = _names(top[:first], whole, body[0], grid) or _commented_names(comments, grid)
+    names = _names(top[:first], whole, body[0], grid)
     top = top[first:]
     check_shape((len(body), grid.width))
     if len(names) == grid.width - 1:  # R leaves out the corner above its row names
@@ -181,7 +181,7 @@ def _grid(content: dict[int, str], whole: dict[int, str], decimal: str | None) -
     raise InputError(f"it has no samples, as a table of numbers or in LIBSVM's format.{fault}")
 
 
-def _first_sample(top: list[CellLine], grid: _Grid, hints: Hints, comments: list[str]) -> int:
+def _first_sample(top: list[CellLine], grid: _Grid, hints: Hints, whole: dict[int, str]) -> int:
     """Return how many lines are titles and headings. A damaged sample must not pass for one."""
     has_header, width = False, grid.width
     for i, (line, cells) in enumerate(top):
@@ -197,7 +197,7 @@ def _first_sample(top: list[CellLine], grid: _Grid, hints: Hints, comments: list
             return i
         elif is_note and 0 in grid.numeric:
             continue  # such as "Rows,150"
-        elif hints.header and comments and not has_words:
+        elif hints.header and not has_words and (comments := _comments_above(line, whole)):
             if _commented_names(comments, grid) and not is_numbering:
                 return i
             doubt = f"holds numbers, and no comment above it has just {width} names"
@@ -237,13 +237,18 @@ def _names(
         raise InputError(
             f"line {number} has {len(cells)} names, and line {sample[0]} has {grid.width} values."
         )
-    return []
+    return _commented_names(_comments_above(sample[0], whole), grid)
+
+
+def _comments_above(number: int, whole: dict[int, str]) -> list[str]:
+    above = (whole.get(earlier, "") for earlier in range(number))
+    return [line for line in above if line.lstrip(" \t\"'").startswith(("#", "%", "!", "//"))]
 
 
 def _commented_names(comments: list[str], grid: _Grid) -> list[str]:
     """Return the names in the last comment that has one for each column, as NumPy writes them."""
     for line in reversed(comments):
-        for cells in (grid.cells(line.strip().lstrip("#%!")), grid.cells(line)):
+        for cells in (grid.cells(line.strip().lstrip("#%!/")), grid.cells(line)):
             if len(cells) == grid.width and all(cells) and not any(map(_is_value, cells)):
                 return cells
     return []

@@ -214,6 +214,7 @@ def test_the_sample_below_commented_names_is_kept(sep, mark, header):
     names = sep.join("yabc") + "\nin metres"
     file = saved(np.savetxt, np.c_[Y, X], "%g", sep, header=names, comments=mark)
     assert_right(file, header=header, target="y")
+    assert_right(b"Houses\n" + file, header=header, target="y")
 
 
 def test_numbers_below_a_comment_never_become_the_header_in_silence(caplog):
