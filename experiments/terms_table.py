@@ -151,11 +151,12 @@ def accelerated(fun, x0, term, callback):
 
 
 def coordinate_descent(problem):
-    """Use the loosest of its own tolerances that passes the test. A pass over X counts as 1."""
+    """Use the loosest of its own tolerances that passes the test, and count its passes."""
     X, y = np.asfortranarray(problem.data[0]), problem.data[1]
+    lasso = Lasso(problem.term.weight, fit_intercept=False, max_iter=100 * LIMIT)
+    lasso.precompute = len(y) > X.shape[1]  # with XᵀX, a pass over a tall X is far cheaper
     for tol in np.geomspace(1e-3, 1e-12, 19):
-        lasso = Lasso(problem.term.weight, fit_intercept=False, tol=tol, max_iter=100 * LIMIT)
-        if is_solved(problem, lasso.fit(X, y).coef_):
+        if is_solved(problem, lasso.set_params(tol=tol).fit(X, y).coef_):
             return lambda: lasso.fit(X, y).n_iter_
     return lambda: None
 
