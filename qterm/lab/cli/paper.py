@@ -10,6 +10,8 @@ from qterm.lab.cli.hydra.app import command_of
 from qterm.lab.cli.options import Options
 from qterm.lab.cli.solve import say_tally
 from qterm.lab.model.command import Command
+from qterm.lab.model.goals import BUDGET
+from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS
 from qterm.lab.model.records import Outcome, Run
 from qterm.lab.report.paper import Paper, check_output, read_paper, write_paper
 from qterm.lab.store import open_store
@@ -70,6 +72,9 @@ def _command(name: str, line: str, uri: str | None) -> Command:
 
 def _foreseen(sweep: PlannedSweep, paper: Paper, name: str) -> list[Run]:
     """Return stand-ins for the runs of a sweep, with the measures that its jobs will record."""
-    keys = sweep.recorded(paper.measures_of(name))
-    start = Outcome(Status.CONVERGED, dict.fromkeys(keys, 1.0))
-    return [Run(config=job.config, starts=[start]) for job in sweep.jobs]
+    configs = [job.config for job in sweep.jobs]
+    certain = {"gradient", "stepsize", EVALUATIONS.key}  # and f − f*, by the least f if need be
+    certain |= {F_GAP.key for config in configs if config.goal is BUDGET or "f" in config.curves}
+    keys = sweep.recorded({ITERATIONS.key, *paper.measures_of(name) - certain}) | certain
+    start = Outcome(Status.CONVERGED, dict.fromkeys(keys - {"gradient", "stepsize"}, 1.0))
+    return [Run(config=config, starts=[start]) for config in configs]

@@ -10,7 +10,6 @@ from qterm.errors import InputError
 from qterm.lab.analysis.requests import PLOT_KEYS, TABLE_KEYS, Request, names_in
 from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.style import HouseStyle, read_keys, read_style, read_yaml, text
-from qterm.lab.model.measures import MEASURES
 from qterm.lab.model.records import Run
 from qterm.lab.report.charts import draw, full_caption
 from qterm.lab.report.chosen import read_sweep, tabulate
@@ -51,9 +50,9 @@ class Paper:
     exhibits: list[Exhibit]
 
     def measures_of(self, sweep: str) -> set[str]:
-        """Return the names of users' own measures that it shows of a sweep."""
-        asked = {exhibit.request.y for exhibit in self.exhibits if sweep in exhibit.sweeps}
-        return {y for y in asked if y and y.isidentifier()} - {*MEASURES, "gradient", "stepsize"}
+        """Return the keys of the measures that it shows of a sweep."""
+        asked = (exhibit.request.y for exhibit in self.exhibits if sweep in exhibit.sweeps)
+        return {y for y in asked if y and y.isidentifier()}
 
     def check(self, jobs: Mapping[str, Sequence[Run]]) -> None:
         """Refuse what cannot be made from the jobs of each sweep, which need not have run."""
