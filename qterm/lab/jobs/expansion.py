@@ -246,7 +246,8 @@ def _with_own_keys(
     """Return each job without the keys that it lacks, and a warning for each such key."""
     has_files = any(traits_of(_built_in(j.defaults.config["problem"])).reads_matrix for j in jobs)
     lacking: dict[str, dict[str, Settings]] = defaultdict(dict)  # key → name → method or problem
-    fitted, warnings = [], {}
+    fitted: list[Combination] = []
+    warnings: dict[str, str] = {}
     for job in jobs:
         config, search = job.defaults.config, _given(job.overrides).get("method.line_search")
         config = schema.merged(config, {"method": {"line_search": search}} if search else {})
