@@ -87,14 +87,14 @@ class ClientBackend:
             raise (Refused if remote.is_final(error) else StoreUnavailable)(message[:600]) from None
 
     def experiment(self, name: str) -> str:
-        by_name = partial(self._ask, self._client.get_experiment_by_name, name)
-        if (found := by_name()) is None:
+        by_name = self._client.get_experiment_by_name
+        if (found := self._ask(by_name, name)) is None:
             try:
                 create = self._client.create_experiment
                 new = self._ask(create, name, self._new_location(name), EXPERIMENT_TAGS)
                 found = self._ask(self._client.get_experiment, new)
             except StoreUnavailable:  # another command may have been first
-                if (found := by_name()) is None:
+                if (found := self._ask(by_name, name)) is None:
                     raise
         if found.lifecycle_stage != "active":
             raise deleted_experiment(name)
@@ -252,7 +252,10 @@ class ClientBackend:
             return paths.files_in(folder)
         sizes: dict[str, int] = {}
         for file in self._ask(self._repository(run).list_artifacts, inside):
-            sizes |= self.files(run, file.path) if file.is_dir else {file.path: file.file_size}
+            if file.is_dir:
+                sizes |= self.files(run, file.path)
+            else:  # a file of unknown size must not pass for an empty one
+                sizes[file.path] = 1 if file.file_size is None else file.file_size
         return sizes
 
     def folder(self, run: StoredRun) -> Path | None:
