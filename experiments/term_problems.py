@@ -1,94 +1,102 @@
 """The problems of terms_table.py: eleven with an ℓ₁ term, and eight with other terms."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
+from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 from scipy.special import expit, log_softmax
 from sklearn import datasets
 from sklearn.preprocessing import PolynomialFeatures, scale
 
 import qterm
+from qterm.support.arrays import Vector
+
+Matrix = NDArray[np.float64]
+Function = Callable[[Vector], tuple[float, Vector]]  # returns a value and its gradient
+Prox = Callable[[Vector, float], Vector]
 
 
 class Composite(NamedTuple):
     """The problem is to minimise fun + term from x0. A lasso also has its X and y."""
 
-    fun: Callable
-    x0: np.ndarray
-    term: Any
-    data: tuple | None = None
+    fun: Function
+    x0: Vector
+    term: "qterm.L1 | Term"
+    data: tuple[Matrix, Vector] | None = None
 
 
 class Term:
     """A term from its prox and its value. Without a value, it is the indicator of a set."""
 
-    def __init__(self, prox, value=None):
+    def __init__(self, prox: Prox, value: Callable[[Vector], float] | None = None) -> None:
         self.prox, self._value = prox, value
 
-    def __call__(self, x):
+    def __call__(self, x: Vector) -> float | bool:
         return self._value(x) if self._value else np.allclose(self.prox(x, 1.0), x, 0, 1e-9)
 
 
-def fit(X, loss):
+def fit(X: Matrix, loss: Function) -> Function:
     """Return the mean loss of the predictions Xw. `loss` gives its sum and its derivatives."""
 
-    def fun(w):
+    def fun(w: Vector) -> tuple[float, Vector]:
         total, slopes = loss(X @ w.reshape(X.shape[1], -1).squeeze())
         return total / X.shape[0], (X.T @ slopes).ravel() / X.shape[0]
 
     return fun
 
 
-def squares(y):
-    return lambda z: (np.vdot(z - y, z - y) / 2, z - y)
+def squares(y: Vector) -> Function:
+    return lambda z: (float(np.vdot(z - y, z - y)) / 2, z - y)
 
 
-def logistic(labels):
+def logistic(labels: Vector) -> Function:
     return lambda z: (np.logaddexp(0, z).sum() - z @ labels, expit(z) - labels)
 
 
-def softmax(labels):
+def softmax(labels: NDArray[np.int64]) -> Function:
     targets = np.eye(labels.max() + 1)[labels]
 
-    def loss(z):
+    def loss(z: Vector) -> tuple[float, Vector]:
         logs = log_softmax(z, axis=1)
-        return -np.vdot(logs, targets), np.exp(logs) - targets
+        return -float(np.vdot(logs, targets)), np.exp(logs) - targets
 
     return loss
 
 
-def huber(y):
-    def loss(z):
+def huber(y: Vector) -> Function:
+    def loss(z: Vector) -> tuple[float, Vector]:
         slopes = np.clip(z - y, -1, 1)
-        return slopes @ (z - y - slopes / 2), slopes
+        return float(slopes @ (z - y - slopes / 2)), slopes
 
     return loss
 
 
-def sparse_fit(fun, n, share, data=None):
+def sparse_fit(fun: Function, n: int, share: float) -> Composite:
     """Add ℓ₁, with this share of the least weight at which 0 is the solution."""
-    return Composite(fun, np.zeros(n), qterm.L1(share * abs(fun(np.zeros(n))[1]).max()), data)
+    return Composite(fun, np.zeros(n), qterm.L1(share * abs(fun(np.zeros(n))[1]).max()))
 
 
-def lasso(X, y, share):
-    return sparse_fit(fit(X, squares(y)), X.shape[1], share, (X, y))
+def lasso(X: Matrix, y: Vector, share: float) -> Composite:
+    return sparse_fit(fit(X, squares(y)), X.shape[1], share)._replace(data=(X, y))
 
 
-def spikes(rng, n, count):
-    return rng.permutation(np.r_[rng.normal(size=count), np.zeros(n - count)])
+def spikes(rng: Generator, n: int, count: int) -> Vector:
+    return rng.permutation(np.append(rng.normal(size=count), np.zeros(n - count)))
 
 
-def factor_data(rng, m, n, strength):
+def factor_data(rng: Generator, m: int, n: int, strength: float) -> tuple[Matrix, Vector]:
     """Return features that share five hidden factors, and noisy responses to twenty of them."""
     X = rng.normal(size=(m, n)) + strength * rng.normal(size=(m, 5)) @ rng.normal(size=(5, n))
     return X, X @ spikes(rng, n, 20) + 0.5 * rng.normal(size=m)
 
 
-def l1_problems():
+def l1_problems() -> dict[str, Composite]:
     rng, problems = np.random.default_rng(1), {}
     X, y = datasets.load_diabetes(return_X_y=True)
     X = scale(PolynomialFeatures(include_bias=False).fit_transform(scale(X)))
@@ -102,7 +110,7 @@ def l1_problems():
     seen = rng.random(4096) < 0.25
     samples = scipy.fft.dct(spikes(rng, 4096, 150), norm="ortho") + 0.005 * rng.normal(size=4096)
 
-    def sensing(x):
+    def sensing(x: Vector) -> tuple[float, Vector]:
         r = seen * (scipy.fft.dct(x, norm="ortho") - samples)
         return r @ r / 2, scipy.fft.idct(r, norm="ortho")
 
@@ -125,8 +133,8 @@ def l1_problems():
     return problems
 
 
-def row_norms(weight, columns):
-    def prox(v, step):
+def row_norms(weight: float, columns: int) -> Term:
+    def prox(v: Vector, step: float) -> Vector:
         V = v.reshape(-1, columns)
         lengths = np.linalg.norm(V, axis=1, keepdims=True)
         return (V - V * (step * weight / np.maximum(lengths, step * weight))).ravel()
@@ -134,39 +142,39 @@ def row_norms(weight, columns):
     return Term(prox, lambda x: weight * np.linalg.norm(x.reshape(-1, columns), axis=1).sum())
 
 
-def elastic_net(l1, l2):
+def elastic_net(l1: float, l2: float) -> Term:
     return Term(
         lambda v, step: (v - v.clip(-step * l1, step * l1)) / (1 + step * l2),
         lambda x: l1 * abs(x).sum() + l2 * x @ x / 2,
     )
 
 
-def sorted_l1(weights):
-    def prox(v, step):
+def sorted_l1(weights: Vector) -> Term:
+    def prox(v: Vector, step: float) -> Vector:
         order, x = np.argsort(-abs(v)), np.empty(len(v))
         x[order] = isotonic_regression(abs(v)[order] - step * weights, increasing=False).x
         return np.sign(v) * x.clip(0)
 
-    return Term(prox, lambda x: weights @ np.sort(abs(x))[::-1])
+    return Term(prox, lambda x: float(weights @ np.sort(abs(x))[::-1]))
 
 
-def nuclear_norm(weight, columns):
-    def prox(v, step):
+def nuclear_norm(weight: float, columns: int) -> Term:
+    def prox(v: Vector, step: float) -> Vector:
         U, values, Vt = np.linalg.svd(v.reshape(-1, columns), full_matrices=False)
         return ((U * (values - step * weight).clip(0)) @ Vt).ravel()
 
     return Term(prox, lambda x: weight * np.linalg.norm(x.reshape(-1, columns), "nuc"))
 
 
-def onto_simplex(v, step):
+def onto_simplex(v: Vector, step: float) -> Vector:
     excess = np.cumsum(-np.sort(-v)) - 1
     return (v - max(excess / np.arange(1, len(v) + 1))).clip(0)
 
 
-def other_problems():
+def other_problems() -> dict[str, Composite]:
     rng, problems = np.random.default_rng(2), {}
 
-    def add(name, fun, n, term):
+    def add(name: str, fun: Function, n: int, term: Term) -> None:
         problems[name] = Composite(fun, term.prox(np.zeros(n), 1.0), term)
 
     X, y = datasets.load_digits(return_X_y=True)
@@ -183,7 +191,7 @@ def other_problems():
     y = X @ onto_simplex(rng.random(120) / 2, 1.0) + 0.01 * rng.normal(size=200)
     add("Simplex, unmixing", fit(X, squares(y)), 120, Term(onto_simplex))
     X, y = datasets.load_breast_cancer(return_X_y=True)
-    ball = Term(lambda v, step: v / max(1.0, np.linalg.norm(v) / 5))
+    ball = Term(lambda v, step: v / max(1.0, math.sqrt(v @ v) / 5))
     add("Ball, logistic", fit(scale(X), logistic(y)), 30, ball)
     blur = np.exp(-abs(np.subtract.outer(np.arange(150), np.arange(150))) / 3)
     y = blur @ np.cumsum(abs(spikes(rng, 150, 8))) + 0.3 * rng.normal(size=150)
