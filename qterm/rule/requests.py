@@ -83,9 +83,13 @@ class Requests(NamedTuple):
     recorded: tuple[str, ...]  # the state that has record=True
 
 
-@functools.cache
 def requests_of(cls: type) -> Requests:
     """Read what a rule's class declares, and refuse what is wrong."""
+    return _read_requests(cls)  # mypy does not take a subscripted `type` for hashable
+
+
+@functools.cache
+def _read_requests(cls: type) -> Requests:
     fields = dataclasses.fields(cls)
     spectrum = [field.name for field in fields if "spectrum" in field.metadata]
     counts = {f.name: f.metadata["gradients"] for f in fields if "gradients" in f.metadata}

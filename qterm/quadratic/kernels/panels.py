@@ -165,7 +165,7 @@ def _find_words(matrix: Rows, bounds: Indices, stride: int, plan: _Plan) -> None
                     if i <= j < hi if mirrored else j < lo or j >= hi:
                         is_new = j >> 6 != word
                         found = found * (1 - is_new) | 1 << (j & 63)
-                        word, count = j >> 6, count + is_new
+                        word, count = int(j >> 6), count + is_new
                         plan.words[_at(count - 1)], plan.bits[_at(count - 1)] = word, found
             plan.starts[i + 1] = count
 
@@ -241,9 +241,11 @@ def _fill(
             union[words[p]] |= bits[p]
         for p in range(starts[row], starts[row + height]):
             left, union[words[p]] = union[words[p]], 0
-            end = min(64 * np.int64(words[p]) + 64, len(places))
+            base = 64 * int(np.int64(words[p]))
+            end = min(base + 64, len(places))
             while left:
-                first = min(64 * np.int64(words[p]) + trailing_zeros(left), end - width)
+                lowest: int = trailing_zeros(left)  # type: ignore[call-arg]
+                first = min(base + lowest, end - width)
                 for j in (0, 1, width - 2, width - 1):
                     places[_at(first + j)] = at + j
                 part.indices[_at(index)] = first
