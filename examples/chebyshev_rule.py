@@ -1,6 +1,6 @@
 """A rule that reads bounds on the spectrum.
 
-qterm method=alg1,experiments/chebyshev_rule.py problem=set3,poisson
+qterm method=alg1,examples/chebyshev_rule.py problem=set3,poisson
 """
 
 import math

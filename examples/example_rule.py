@@ -1,7 +1,7 @@
 """A worked example: a stepsize rule of your own, from Python and from the command line.
 
-python experiments/example_rule.py
-qterm -m method=alg1,experiments/example_rule.py problem=set2,set3 tol=1e-9
+python examples/example_rule.py
+qterm -m method=alg1,examples/example_rule.py problem=set2,set3 tol=1e-9
 """
 
 import qterm

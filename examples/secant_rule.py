@@ -1,6 +1,6 @@
 """A rule that asks for the last gradients as vectors.
 
-qterm method=bb1,experiments/secant_rule.py problem=set3 method.m=2,3,4
+qterm method=bb1,examples/secant_rule.py problem=set3 method.m=2,3,4
 """
 
 import qterm

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import qterm
 from qterm.rule import callee
 
-EXAMPLES = Path(__file__).parents[2] / "experiments"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 LongSecant = runpy.run_path(str(EXAMPLES / "secant_rule.py"))["LongSecant"]
 Chebyshev = runpy.run_path(str(EXAMPLES / "chebyshev_rule.py"))["Chebyshev"]
 

@@ -159,7 +159,7 @@ def test_a_slip_is_explained_and_leaves_nothing(folder, arguments, words):
 
 @pytest.mark.slow
 def test_the_notebook_runs_in_a_real_kernel(folder):
-    notebook = nbformat.read(ROOT / "experiments" / "notebook.ipynb", as_version=4)
+    notebook = nbformat.read(ROOT / "examples" / "notebook.ipynb", as_version=4)
     assert sum(len(cell.source.splitlines()) for cell in notebook.cells) < 40
     manager = KernelManager(ip="127.0.0.1")
     manager.kernel_spec.argv = [sys.executable, "-m", "ipykernel", "-f", "{connection_file}"]

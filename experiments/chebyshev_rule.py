@@ -1,0 +1,1 @@
+../examples/chebyshev_rule.py

@@ -1,0 +1,1 @@
+../examples/secant_rule.py
