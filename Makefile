@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 
-.PHONY: install demo test slow quick lint
+.PHONY: install demo test slow quick lint docs
 
 install: .venv/installed
 
@@ -46,3 +46,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Any warning, such as one for a broken link or anchor, fails the build.
+docs: install
+	rm -rf site build/doctrees
+	$(BIN)/python -m sphinx --conf-dir docs --doctree-dir build/doctrees --fail-on-warning --quiet . site
+	@echo "Open site/index.html"

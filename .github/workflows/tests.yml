@@ -22,7 +22,7 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints.txt
-      - run: make lint test
+      - run: make lint docs test
 
   platforms:
     strategy:
