@@ -29,6 +29,7 @@ class LazyArray:
 
 
 Contents = dict[str, LazyArray]
+NOT_NUMBERS = "text or objects"  # in Contents, it stands for all the variables that are not read
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ def as_doubles(array: Array) -> Array:
     if array.dtype.kind == "c":
         raise complex_error()
     if array.dtype.kind not in "biuf":
-        raise InputError(f"it holds values of type {array.dtype}, which are not numbers.")
+        raise InputError(f"it holds values of the NumPy type {array.dtype}, which are not numbers.")
     if isinstance(array, sparse.sparray | sparse.spmatrix):
         check_shape(array.shape, array.nnz)
     return array.astype(np.float64, copy=False)

@@ -9,6 +9,7 @@ from scipy import sparse
 from qterm.errors import InputError
 from qterm.problems.files import data_table, text
 from qterm.problems.files.data_file import (
+    NOT_NUMBERS,
     Array,
     Contents,
     Hints,
@@ -18,7 +19,6 @@ from qterm.problems.files.data_file import (
     listing,
 )
 from qterm.support.limits import by, check_shape, naming
-from qterm.support.progress import log
 
 _NUMBER = r"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+"
 _LIBSVM_START = re.compile(rf"^[ \t]*+{_NUMBER}[ \t]++(?:qid|\d++):".encode(), re.MULTILINE)
@@ -48,18 +48,20 @@ def from_arrays(arrays: Contents, hints: Hints) -> Samples:
     """Read a matrix X and a vector y, or one matrix with the target among its columns."""
     if hints.header or hints.decimal:
         raise InputError("problem.header and decimal are for text, and this file holds arrays.")
+    if (hints.target or "").isdecimal():
+        arrays.pop(NOT_NUMBERS, None)
     if len(arrays) == 1:
         table = _features(next(iter(arrays.values())).read())
         target, kept = data_table.choose(hints, [], list(range(table.shape[1])))
         X, y = table[:, kept], table[:, [target]]
     else:
-        vectors = [
-            name for name, item in arrays.items() if sum(n > 1 for n in item.shape or ()) < 2
-        ]
-        name = _name_of(arrays, [hints.target] if hints.target else vectors, "y")
-        others = [other for other in arrays if other != name]
-        matrices = [other for other in others if other not in vectors] or others
-        X = _without(_features(arrays[_name_of(arrays, matrices, "X")].read()), hints.drop)
+        sides = {name: [n for n in item.shape or () if n > 1] for name, item in arrays.items()}
+        matrices = [name for name in arrays if len(sides[name]) > 1]
+        vectors = [name for name in arrays if name not in matrices]
+        fitting = [name for name in vectors if any(sides[name] == sides[m][:1] for m in matrices)]
+        name = _name_of(arrays, [hints.target] if hints.target else fitting or vectors, "y")
+        others = [other for other in matrices or arrays if other != name]
+        X = _without(_features(arrays[_name_of(arrays, others, "X")].read()), hints.drop)
         y = arrays[name].read()
     if y.shape not in ((X.shape[0],), (X.shape[0], 1), (1, X.shape[0])):
         raise InputError(f"X is {by(X.shape)} and y is {by(y.shape)}. X needs a row for each y.")
@@ -78,7 +80,7 @@ def _name_of(arrays: Contents, candidates: list[str], usual: str) -> str:
     named = [name for name in candidates if name.rpartition(".")[2].lower() == usual.lower()]
     if len(found := named or candidates) != 1 or found[0] not in arrays:
         raise InputError(
-            f"it does not show which array is {usual}. Its arrays of numbers are: "
+            f"it does not show which array is {usual}. Its arrays are: "
             f"{listing(arrays, list(arrays)) or 'none'}. Save the features as X, and the targets "
             "as y or under the name that problem.target gives."
         )
@@ -102,6 +104,7 @@ def _arff_as_table(data: bytes) -> bytes:
     """Put the attributes' names in place of the line @data, and keep each line's number."""
     head, *rest = re.split(rb"(?im)^[ \t]*@data\b.*", data, maxsplit=1)
     body = re.sub(rb"(?m)^[ \t]*%.*", b"", b"".join(rest))
+    body = re.sub(rb"(?<![^\s,])'([^'\"\n]*)'", rb'"\1"', body)  # CSV has only double quotes
     if not body.strip() or body.lstrip().startswith(b"{"):
         raise InputError(
             "this ARFF file is sparse or has no samples. Save it as dense ARFF or CSV."
@@ -113,9 +116,8 @@ def _arff_as_table(data: bytes) -> bytes:
 def _read_libsvm(data: bytes) -> Samples:
     """Read lines of `label index:value ...`. Indices count from 1, unless one is 0."""
     check_shape((data.count(b"\n"),), data.count(b":"))
-    if commented := _LIBSVM_COMMENTED.search(data):
-        number = next(text.lines_of(data, commented.start()))[0]
-        log.warning(f"Line {number} looks like a sample, but it is a comment, and is left out.")
+    for commented in _LIBSVM_COMMENTED.finditer(data):
+        data_table.warn_of_comment(next(text.lines_of(data, commented.start()))[0])
     lines, labels, pairs = [], [], []
     for number, line, _ in text.content_lines(data):
         line = line.partition("#")[0] or line

@@ -17,6 +17,7 @@ from qterm.support.progress import log
 
 _LINES_JUDGED = 200  # the first ones, which show the table's layout
 _BYTES_PER_CELL = 100  # as a Python string, on the way to a number
+_SIGNS = "#%!/"  # with which a comment may begin
 _TRUTH = {"true": "1", "false": "0"}
 _NAMES_INDEX = re.compile(r"(# ?)?(id|index|row|unnamed: ?0(\.\d+)*)?", re.IGNORECASE)
 _QUOTED_BESIDE_NUMBER = re.compile(r'\s*"[^"]*"([^"]|"[^"]*")*?\d')
@@ -47,6 +48,12 @@ class _Grid:
         is_full = len(cells) > 1 and line.count(self.separator) >= self.width - 1
         return is_full and (any(fits) or (not fits and len(cells) == self.width))
 
+    def hides_sample(self, comment: str) -> bool:
+        """Return whether a comment would nearly be a sample without its sign."""
+        cells = self.cells(comment.strip().lstrip(_SIGNS))
+        has_numbers = sum(map(_is_value, cells)) >= min(2, len(self.numeric))
+        return has_numbers and abs(len(cells) - self.width) < 2 and not self.has_words(cells)
+
 
 @dataclass(frozen=True)
 class _Layout:
@@ -65,12 +72,7 @@ def read(data: bytes, hints: Hints) -> Samples:
     whole = {number: line for number, line, _ in text.lines_of(data) if line.strip()}
     content = {number: kept for number, line in whole.items() if (kept := text.content_of(line))}
     grid = _grid(content, whole, hints.decimal)
-    for number, line in whole.items():
-        kept = content.get(number, "")  # the sign of a comment may be part of a cell
-        is_cut = kept != line and (kept.count('"') % 2 or len(grid.cells(kept)) < grid.width)
-        if is_cut and grid.is_sample(line):
-            content[number] = line
-    lines = sorted(content.items())
+    lines = sorted((content | _taken_for_comments(whole, content, grid)).items())
     text.declared_separator(lines)  # which removes its line
 
     top = _split(lines[:_LINES_JUDGED], grid.separator)
@@ -85,7 +87,7 @@ def read(data: bytes, hints: Hints) -> Samples:
         names = ["", *names]
 
     layout = _layout(top, names or [""] * grid.width, hints)
-    if not (names or hints.target) and body[0][1].rstrip(" ").endswith((",", ";")):
+    if not (names or hints.target) and body[0][1].rstrip(" ").endswith((",", ";", "\t")):
         log.warning(f"The last column is empty, so column {layout.target + 1} is the target.")
     if layout.index:
         _check_index(top, _split(body[-1:], grid.separator), layout.index[0])
@@ -181,6 +183,28 @@ def _grid(content: dict[int, str], whole: dict[int, str], decimal: str | None) -
     raise InputError(f"it has no samples, as a table of numbers or in LIBSVM's format.{fault}")
 
 
+def _taken_for_comments(
+    whole: dict[int, str], content: dict[int, str], grid: _Grid
+) -> dict[int, str]:
+    """Return the samples in which a comment's sign is part of a cell, and warn of doubtful ones."""
+    first = min(content, default=0)
+    names = grid.cells(whole.get(first, ""))
+    has_header = len(names) == grid.width and all(map(_is_label, names))
+    samples = {}
+    for number, line in whole.items():
+        if (kept := content.get(number, "")) == line or (has_header and number < first):
+            continue
+        if (kept.count('"') % 2 or len(grid.cells(kept)) < grid.width) and grid.is_sample(line):
+            samples[number] = line
+        elif not kept and grid.hides_sample(line):
+            warn_of_comment(number)
+    return samples
+
+
+def warn_of_comment(line: int) -> None:
+    log.warning(f"Line {line} looks like a sample, but it is a comment, and is left out.")
+
+
 def _first_sample(top: list[CellLine], grid: _Grid, hints: Hints, whole: dict[int, str]) -> int:
     """Return how many lines are titles and headings. A damaged sample must not pass for one."""
     has_header, width = False, grid.width
@@ -200,9 +224,11 @@ def _first_sample(top: list[CellLine], grid: _Grid, hints: Hints, whole: dict[in
         elif hints.header and not has_words and (comments := _comments_above(line, whole)):
             if _commented_names(comments, grid) and not is_numbering:
                 return i
-            doubt = f"holds numbers, and no comment above it has just {width} names"
-            if not all(cell.isdecimal() for cell in values):
-                raise InputError(f"line {line} {doubt}. Delete the comments if it is the header.")
+            if not (values and values[0].isdecimal() and counts_from(values, int(values[0]))):
+                raise InputError(
+                    f"line {line} holds numbers, and no comment above it has just {width} names. "
+                    "Leave problem.header out, or if that line is the header, delete the comments."
+                )
             log.warning(f"Line {line} is taken for the header, although it holds numbers.")
             has_header = is_full
         elif hints.header or (has_words and hints.target in set(cells) - set(values)):
@@ -248,7 +274,7 @@ def _comments_above(number: int, whole: dict[int, str]) -> list[str]:
 def _commented_names(comments: list[str], grid: _Grid) -> list[str]:
     """Return the names in the last comment that has one for each column, as NumPy writes them."""
     for line in reversed(comments):
-        for cells in (grid.cells(line.strip().lstrip("#%!/")), grid.cells(line)):
+        for cells in (grid.cells(line.strip().lstrip(_SIGNS)), grid.cells(line)):
             if len(cells) == grid.width and all(cells) and not any(map(_is_value, cells)):
                 return cells
     return []

@@ -17,7 +17,15 @@ from qterm.problems.files import (
     numpy_files,
     text,
 )
-from qterm.problems.files.data_file import Array, Contents, Hints, LazyArray, Samples, listing
+from qterm.problems.files.data_file import (
+    NOT_NUMBERS,
+    Array,
+    Contents,
+    Hints,
+    LazyArray,
+    Samples,
+    listing,
+)
 from qterm.support.limits import naming
 
 DEEPEST_PACKING = 4
@@ -44,6 +52,7 @@ MISTAKES = {
 def array(data: bytes, hints: Hints, depth: int = 0) -> Array:
     """Return the matrix or the vector that is meant. Where several could be, the user must say."""
     found, wanted = _contents(data, hints, depth), hints.array
+    found.pop(NOT_NUMBERS, None)
     if hints.length is None:
         what, how = "matrix", "Name one with variable= (problem.variable=)."
     else:

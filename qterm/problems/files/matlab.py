@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from qterm.errors import InputError
 from qterm.problems.files.data_file import (
+    NOT_NUMBERS,
     Array,
     Contents,
     LazyArray,
@@ -126,7 +127,7 @@ def _variables(element: MatlabElement, path: tuple[str, ...]) -> Contents:
     parts = _elements(element.data, element.order)
     flags = next(parts).integers()[0] if len(element.data) else 0
     if flags & 0xFF not in (STRUCT, SPARSE, *NUMERIC):
-        return {}
+        return {NOT_NUMBERS: LazyArray(_refuse_others)} if flags else {}
     rest = list(parts)
     if len(rest) < 3:
         raise InputError(DAMAGED)
@@ -142,6 +143,13 @@ def _variables(element: MatlabElement, path: tuple[str, ...]) -> Contents:
         for i, field in enumerate(rest[2:]):
             found |= _variables(field, (*path, _name(rest[1].data[i * width : (i + 1) * width])))
     return found
+
+
+def _refuse_others() -> Array:
+    raise InputError(
+        "this MATLAB file has text, cells or objects where y should be, and only numbers are read. "
+        "Save y as numbers, or if it is a column of the matrix, give its number as problem.target."
+    )
 
 
 def _name(data: memoryview) -> str:
@@ -179,6 +187,8 @@ def _version_7_3(data: bytes) -> Contents:
         elif isinstance(node, h5py.Dataset) and kind.startswith(HDF5_NUMERIC):
             shape, read = node.shape[::-1], partial(_dense, node)
         else:
+            if kind not in (b"", b"struct"):
+                found[NOT_NUMBERS] = LazyArray(_refuse_others)
             return
         found[path.replace("/", ".")] = LazyArray(read, shape, main=path == "Problem/A")
 

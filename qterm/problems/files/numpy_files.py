@@ -37,8 +37,8 @@ def npz(members: dict[str, bytes]) -> Contents:
 def _read(data: bytes, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     if dtype.hasobject:
         raise InputError(
-            "it holds pickled Python objects, which are not safe to load. Save a sparse matrix "
-            "with scipy.sparse.save_npz."
+            "this NumPy file holds pickled Python objects, which are not safe to load. Save text "
+            "after astype(str), and a sparse matrix with scipy.sparse.save_npz."
         )
     with library_errors("NumPy file"):
         check_shape(shape if len(shape) > 1 else (), int(np.prod(shape, dtype=object)))

@@ -202,9 +202,22 @@ def test_a_quoted_label_may_hold_a_comments_sign():
     assert read('a,y\n1,"class #1"\n2,"class #2"\n')[1].tolist() == ["class #1", "class #2"]
 
 
-def test_a_libsvm_sample_in_a_comment_is_named(caplog):
-    assert_right(LIBSVM + "%1 2:5\n")
-    assert "Line 4" in caplog.text
+@pytest.mark.parametrize(
+    "text",
+    [
+        LIBSVM + "%1 2:5\n",
+        FRAME.to_csv(sep=" ", index=False, header=False) + "# 1 2 3 4\n",
+        FRAME.to_csv(index=False, header=False) + "!1,2,3\n",
+    ],
+)
+def test_a_sample_in_a_comment_is_named(text, caplog):
+    assert_right(text)
+    assert "Line 4 looks like a sample" in caplog.text
+
+
+def test_a_comment_above_the_header_is_no_sample(caplog):
+    assert_right("# By Ann, 2019, 2, final\n" + CSV)
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("sep", ", ")
@@ -218,8 +231,9 @@ def test_the_sample_below_commented_names_is_kept(sep, mark, header):
 
 
 def test_numbers_below_a_comment_never_become_the_header_in_silence(caplog):
-    with pytest.raises(InputError, match="line 2 holds numbers"):
-        read("# width (m) price\n1.5 2\n3 4\n", header=True)
+    for first in ("1.5 2", "15 2"):
+        with pytest.raises(InputError, match="line 2 holds numbers"):
+            read(f"# width (m) price\n{first}\n3 4\n", header=True)
     assert read("# by year\n2019,2020\n3,4\n", header=True)[1].tolist() == [4]
     assert "Line 2 is taken for the header" in caplog.text
 
@@ -257,8 +271,18 @@ ARFF += "\n@data\n1.5,1234.5,0,-2\n% 9,9,9,9\n-1, 0.25, 1, 0\n3,0,7,1e-3\n"
         (saved(np.save, np.c_[X, Y]), {}),
         (gzip.compress(saved(np.save, np.c_[Y, X, Y])), {"target": "1", "drop": "5"}),
         ("1.5 1:1234.5 3:-2 4:9\n-1 1:.25 2:1\n+3 2:7 3:1e-3\n", {"drop": "4"}),
+        (mat({"A": X, "b": Y, "weight": 0.1, "title": "Houses"}), {}),
+        (mat({"table": np.c_[X, Y], "title": "Houses"}), {"target": "4"}),
+        (saved(np.savez, data=X, target=Y, sets=["a", "b"]), {}),
+        (
+            ARFF.replace("@data", "@attribute s string\n@data")
+            .replace("-2\n", "-2,'a, b'\n")
+            .replace("1, 0\n", "1, 0, c\n")
+            .replace("e-3", "e-3,d"),
+            {"target": "1", "drop": "s"},
+        ),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_arff_matlab_and_numpy_files_are_read(file, options):
     assert_right(file, **options)
@@ -278,8 +302,10 @@ def test_arff_matlab_and_numpy_files_are_read(file, options):
         (CSV, {"drop": "z"}, "no column 'z'. problem.drop"),
         (CSV, {"drop": "y", "target": "4"}, "leaves out the target"),
         (CSV, {"drop": "1,2,3"}, "no features"),
+        (mat({"X": X, "y": np.array(["a", "b", "a"], object)}), {}, "MATLAB file has text"),
+        (mat({"X": X, "y": ["a", "b", "a"]}), {}, "MATLAB file has text"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_refusal_gives_the_true_reason(file, options, message):
     with pytest.raises(InputError, match=message):
