@@ -38,7 +38,21 @@ class Valley(qterm.Problem):
         fun = lambda x: (d @ (np.exp(x) - x), d * (np.exp(x) - 1))
         return qterm.Smooth(fun, rng.normal(size=6), bounds=[(-1, 2)] * 6, minimum=d.sum())
 """
+METHOD = """import qterm
+
+
+class Ista(qterm.Method):
+    proximal = True
+    scale: float = 1.0
+
+    def iterates(self, oracle, x):
+        step = self.scale / oracle.L
+        while True:
+            x = oracle.prox(x - step * oracle.gradient(x), step)
+            yield x, step
+"""
 FILES = {
+    "ista.py": METHOD,
     "damped.py": RULE,
     "valley.py": PROBLEM,
     "K.txt": "4 -1 0\n-1 3 -1\n0 -1 5\n",
@@ -46,6 +60,7 @@ FILES = {
     "labelled.txt": "+1 1:0.5 2:-1\n-1 1:2 2:0.25\n+1 2:3\n-1 1:-1 2:1\n",
 }
 SMALL = "problem.n=20 problem.kappa=100 starts=3"
+LASSO = "problem=least_squares problem.path=labelled.txt problem.l1=0.1 workers=1"
 COMMANDS = [
     f"method=alg1,bb1 problem=set1,set5 {SMALL}",
     f"method=alg1,cr,damped.py method.factor=0.9,1 problem=set1 compiled=true,false {SMALL}",
@@ -57,6 +72,12 @@ COMMANDS = [
     "method=bb1,lbfgsb problem=valley.py problem.depth=5,50 starts=3 curves=[f] tol=1e-7 workers=1",
     "tune=random method=abbbon,spg problem=valley.py tune.trials=3 tune.validation_starts=4 "
     "starts=2 tol=1e-7 workers=1",
+    # From here on they need 0.3.0.
+    f"method=ista.py,fista,sparsa method.scale=1,0.5 {LASSO} tol=0 max_iter=30 curves=[f]",
+    f"method=gd,ista.py,adapgm {LASSO} tol=1e-4",
+    f"tune=grid method=ista.py {LASSO} tol=0 max_evaluations=20 tune.trials=4 "
+    "method.search.scale.low=0.5 method.search.scale.high=1.5 tune.validation_starts=2 "
+    "problem.x0=random starts=2",
 ]
 
 
@@ -132,13 +153,14 @@ def write_store():
     for name, text in FILES.items():
         Path(name).write_text(text)
     for number, command in enumerate(COMMANDS):
-        qterm(*command.split())
+        summary = qterm(*command.split())
         qterm("report", f"output=report{number}")
         kept = Path("expected", str(number))
         shutil.copytree(
             f"report{number}/tables", kept, ignore=shutil.ignore_patterns("*.md", "*.tex")
         )
         shutil.rmtree(f"report{number}")
+        (kept / "summary.txt").write_text(summary)
         if "tune=" not in command:
             lab.results().to_csv(kept / "jobs.table", index=False)
             lab.results(per_start=True).to_csv(kept / "starts.table", index=False)

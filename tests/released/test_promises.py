@@ -18,7 +18,7 @@ from qterm.lab.store import open_store
 from qterm.lab.views.pages import stored_pages
 
 HERE = Path(__file__).parent
-COMMANDS = {"0.1.0": 4, "0.2.0": 7}  # how many of those in `record` each release ran
+COMMANDS = {"0.1.0": 4, "0.2.0": 7, "0.3.0": 10}  # how many of those in `record` each release ran
 RELEASES = [json.loads((HERE / f"{version}-surface.json").read_text()) for version in COMMANDS]
 
 
@@ -98,8 +98,8 @@ def test_commands_and_their_settings(qterm_, capsys, command, words):
 def test_metric_param_and_tag_names(qterm_, folder):
     for name, text in record.FILES.items():
         (folder / name).write_text(text)
-    for command, status in zip(record.COMMANDS, (0, 1, 0, 0, 0, 0, 0), strict=True):
-        qterm_(command, status)
+    for number, command in enumerate(record.COMMANDS):
+        qterm_(command, status=int(number == 1))  # which has a job that fails
     for table, names in record.stored_names("mlflow.db").items():
         assert {name for release in RELEASES for name in release[table]} - set(names) == set()
 
@@ -117,9 +117,10 @@ def id_of(old_commands, number):
     return next(id for command, id in old_commands if command and command.split()[1] == first)
 
 
-@pytest.mark.parametrize(
-    ("version", "number"), [*(("0.1.0", n) for n in range(3)), *(("0.2.0", n) for n in (2, 4, 5))]
-)
+SWEEPS = {"0.1.0": (0, 1, 2), "0.2.0": (2, 4, 5), "0.3.0": (4, 7, 8)}
+
+
+@pytest.mark.parametrize(("version", "number"), [(v, n) for v in SWEEPS for n in SWEEPS[v]])
 def test_an_old_sweep_reads_whole(old_commands, folder, number):
     sweep = id_of(old_commands, number)
     for name, per_start in (("jobs", False), ("starts", True)):
@@ -140,12 +141,15 @@ def test_an_old_sweep_reads_whole(old_commands, folder, number):
         ("0.1.0", 3, "validation tuned study1-trials"),
         ("0.2.0", 5, "evaluations ratios"),
         ("0.2.0", 6, "validation tuned study1-trials"),
+        ("0.3.0", 7, "f_gap f evaluations accuracy ranking"),
+        ("0.3.0", 8, "evaluations iterations ratios ranking"),
+        ("0.3.0", 9, "validation verdicts study1-trials study1-validation"),
     ],
 )
 def test_an_old_sweep_or_study_reports_the_same_figures(
     qterm_, old_commands, folder, number, tables
 ):
-    qterm_(f"report sweep={id_of(old_commands, number)} output=now")
+    qterm_(f"report sweep={id_of(old_commands, number)} output=now plots=none")
     for table in tables.split():
         then = pd.read_csv(folder / "expected" / str(number) / f"{table}.csv")
         now = pd.read_csv(folder / "now" / "tables" / f"{table}.csv")
@@ -171,7 +175,7 @@ def test_the_ui_opens_on_charts_of_every_old_command(old_commands, folder, versi
         assert shown.charts
 
 
-@pytest.mark.parametrize("version", ["0.2.0"])
+@pytest.mark.parametrize("version", ["0.2.0", "0.3.0"])
 def test_a_new_sweep_joins_an_old_one_on_the_same_problems(qterm_, old_commands, folder):
     qterm_(record.COMMANDS[4].replace("spg,lbfgsb,scipy_cg,alg1", "bb1,spg"))
     with open_store() as store:
