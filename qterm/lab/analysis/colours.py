@@ -1,6 +1,6 @@
 """Each method's colour, the same in a report and in the MLflow UI."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import count, product
 
 import numpy as np
@@ -31,13 +31,13 @@ def places_of(names: Sequence[str]) -> list[int]:
     return [places[column] for column in range(len(names))]
 
 
-def colours_of(names: Sequence[str]) -> list[str]:
-    """Return a different colour for each column: its place's, unless a lower place has that."""
+def colours_of(names: Sequence[str], reserved: Collection[str] = ()) -> list[str]:
+    """Return a different colour for each column: its place's, unless that is taken or reserved."""
     colours: dict[int, str] = {}
     for column, place in sorted(_fixed_places(names).items(), key=lambda item: item[1]):
-        if (colour := _COLOURS[place % len(_COLOURS)]) not in colours.values():
+        if (colour := _COLOURS[place % len(_COLOURS)]) not in (*colours.values(), *reserved):
             colours[column] = colour
-    spare = (colour for colour in palette() if colour not in colours.values())
+    spare = (colour for colour in palette() if colour not in (*colours.values(), *reserved))
     given = {column: colours.get(column) or next(spare) for column in _turns(names)}
     return [given[column] for column in range(len(names))]
 

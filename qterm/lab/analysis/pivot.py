@@ -328,7 +328,8 @@ class Pivot:
                     name: slot is None or any(s.is_methods == whole.is_methods for s in slot)
                     for name, slot in slots.items()
                 }
-                home = other if suits[other] and not suits[usual] else usual
+                is_left = whole is PROBLEM and outer is not None and not filled[other]
+                home = other if suits[other] and (is_left or not suits[usual]) else usual
                 is_own_slot = home == usual and slots[home] is None
                 filled[home] += [s for s in self._parts(whole) if is_own_slot or self._varies(s)]
         first, second = ([p for s in slot for p in self._parts(s)] for slot in filled.values())

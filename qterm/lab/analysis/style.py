@@ -16,7 +16,7 @@ from qterm.errors import InputError
 
 Item = TypeVar("Item")
 StyleSource: TypeAlias = str | PathLike[str] | Mapping[str, object] | None  # a file, or its keys
-Look = dict[str, object]  # Matplotlib's color, marker and linestyle
+Look = dict[str, str]  # Matplotlib's color, marker and linestyle
 
 POINTS = 72.27  # TeX's, in an inch
 _UNITS = {"in": 1.0, "cm": 2.54, "mm": 25.4, "pt": POINTS}
@@ -177,7 +177,7 @@ def _look(given: object) -> Look:
     from matplotlib.markers import MarkerStyle
 
     def colour(value: object) -> object:
-        if not is_color_like(value):
+        if not (isinstance(value, str) and is_color_like(value)):
             raise ValueError("a colour that Matplotlib knows, such as black or '#0072B2'")
         return value
 
@@ -188,7 +188,7 @@ def _look(given: object) -> Look:
 
     readers = {"color": colour, "marker": marker, "dashes": choice(*_DASHES)}
     look = read_keys(given, readers, "A look")
-    return {key.replace("dashes", "linestyle"): value for key, value in look.items()}
+    return {key.replace("dashes", "linestyle"): str(value) for key, value in look.items()}
 
 
 FLAG, SCALE = choice(True, False), choice("linear", "log")

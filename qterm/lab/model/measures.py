@@ -42,7 +42,7 @@ class Measure:
     key: str  # also the name of the metric
     heading: str  # in tables and on axes
     combine: Callable[[Sequence[float]], float] = mean  # a job's metric, from those of its starts
-    form: str = ".4g"
+    form: str = "#.4g"
     shown: Shown = Shown.ALWAYS
     note: str = ""  # what a reader must know where it is shown
     is_cost: bool = False  # it only grows during a solve

@@ -244,8 +244,12 @@ def _add_labels(figure: Figure, chart: Chart, house: HouseStyle) -> None:
         figure.supylabel(y_label)
     else:
         figure.axes[0].set_ylabel(y_label)
-    for axes in figure.axes[-columns:]:  # as the legend takes the figure's foot
-        axes.set_xlabel(axis_label(chart.x.label, 0.85 / columns))
+    bottom, own_label = figure.axes[-columns:], axis_label(chart.x.label, 0.85 / columns)
+    if "\n" in own_label and len(chart.panels) % columns == 0:  # one label serves the whole row
+        bottom[(columns - 1) // 2].set_xlabel(x_label, x=0.5 if columns % 2 else 1.05)
+    else:
+        for axes in bottom:  # and not the figure, whose foot the legend takes
+            axes.set_xlabel(own_label)
     if chart.title:
         figure.suptitle(typeset(chart.title), fontsize=house.font_size)
 

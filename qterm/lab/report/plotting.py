@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib import rc_context, rcParams
 from matplotlib.axis import Axis, XAxis
 from matplotlib.backend_bases import RendererBase
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.ft2font import FT2Font
@@ -124,7 +125,9 @@ def styles_for(
     columns = list(dict.fromkeys((v.name, numbers[v]) for group in groups for v in group))
     columns.sort(key=lambda column: column[1] > 0)
     names, chosen = [name for name, _ in columns], chosen or {}
-    looks = dict(zip(columns, map(style_at, places_of(names), colours_of(names)), strict=True))
+    pinned = [to_hex(look["color"]).upper() for look in chosen.values() if "color" in look]
+    colours = colours_of(names, reserved=pinned)
+    looks = dict(zip(columns, map(style_at, places_of(names), colours), strict=True))
     return {
         variant: looks[variant.name, numbers[variant]]
         | chosen.get(variant.name, {})
