@@ -16,7 +16,7 @@ from qterm.lab.analysis.wording import listed
 from qterm.lab.jobs.execution import EndedJob, pass_on_trouble
 from qterm.lab.jobs.identity import source_digest
 from qterm.lab.jobs.job import Job, check_config
-from qterm.lab.jobs.outputs import check_outputs
+from qterm.lab.jobs.outputs import check_outputs, write_vector
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.model.command import Command
 from qterm.lab.model.labels import sweep_name
@@ -28,7 +28,6 @@ from qterm.lab.store import Entry, StoredRun, layout, open_writer
 from qterm.lab.views.pages import pages_or_plain
 from qterm.lab.views.sweep import show_sweep
 from qterm.method import Unsuited
-from qterm.problems.files.output import write_vector
 from qterm.result import Status
 from qterm.support import shell
 from qterm.support.progress import Progress, count, log, no_progress

@@ -10,8 +10,8 @@ from problems.samples import BOEING, CSV, MARKET, RHS, F, K, encoded, mat, mat73
 from scipy import sparse
 
 from qterm.errors import InputError
+from qterm.lab.jobs.outputs import check_output, write_vector
 from qterm.problems import load_matrix
-from qterm.problems.files.output import check_output, write_vector
 from qterm.problems.stored import File
 from qterm.problems.suitesparse import PAPER
 

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 from qterm.errors import InputError
 from qterm.lab.jobs import schema
-from qterm.lab.jobs.choices import names_a_class, names_a_saved_method
+from qterm.lab.jobs.saved_methods import names_a_saved_method
+from qterm.lab.jobs.user_code import names_a_class
 from qterm.lab.model.command import MOST_JOBS, Command, Running, Tracking, Tuning, check_utf8
 from qterm.lab.model.config import OWN_KEYS, TEST_KEYS, JobConfig, Settings, flatten, keys_of
 from qterm.problems import KINDS, File, SuiteSparse

@@ -1,28 +1,24 @@
 """A job, and how its solver and its problem are made from its config."""
 
 import dataclasses
-import inspect
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from qterm.errors import InputError
-from qterm.lab.jobs.identity import code_digest, digest
+from qterm.lab.jobs.identity import digest
 from qterm.lab.jobs.probes import Inspection
-from qterm.lab.jobs.user_code import UserClass, blaming, is_from_python, names_a_file, user_class
+from qterm.lab.jobs.user_code import UserClass, blaming, names_a_class, user_class
 from qterm.lab.model.config import JobConfig, MethodConfig, ProblemConfig
 from qterm.lab.solvers import Solver, solver_for
 from qterm.lab.solvers.methods import LINE_SEARCH
 from qterm.method import Method
-from qterm.methods import ALL
 from qterm.problems import KINDS
 from qterm.problems.base import Problem
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
 from qterm.support.parameters import values_of
 from qterm.support.progress import log
-
-_FORMULAS = ("qterm.methods.", "qterm.stepsizes")  # the modules of the built-in methods
 
 
 @dataclass(frozen=True)
@@ -81,22 +77,10 @@ class Job(Setup):
 
 def method_code_of(config: MethodConfig) -> MethodCode:
     search = config.parameters.get(LINE_SEARCH)
-    is_users_search = names_a_file(search) or is_from_python(search)
     return MethodCode(
         user_class(config.file, Rule, Method) if config.file else None,
-        user_class(str(search), LineSearch) if is_users_search else None,
+        user_class(str(search), LineSearch) if names_a_class(search) else None,
     )
-
-
-def method_digest(config: MethodConfig) -> str:
-    """Return a digest of a method's own code, and of the built-in formulas that it rests on."""
-    code = method_code_of(config)
-    bases = (code.method.load() if code.method else ALL[config.name]).__mro__
-    homes = [inspect.getmodule(base) for base in bases if base.__module__.startswith(_FORMULAS)]
-    used = {*homes, *(inspect.getmodule(value) for m in homes for value in vars(m).values())}
-    texts = [inspect.getsource(m) for m in used if m and m.__name__.startswith(_FORMULAS)]
-    texts += [source.text for given in code.classes for source in given.sources]
-    return digest(sorted(code_digest([text]) for text in texts))[:16]
 
 
 def problem_code_of(config: ProblemConfig) -> UserClass | None:

@@ -1,4 +1,4 @@
-"""Refuses an `output` that would replace what a command reads. It looks at paths, not contents."""
+"""Writes a solution to the file `output`, unless that would replace what the command reads."""
 
 import os
 import tempfile
@@ -7,6 +7,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from qterm.errors import InputError
 from qterm.lab.jobs.identity import named_files
 from qterm.lab.jobs.job import make_problem, method_code_of, paths_of, problem_code_of
@@ -14,8 +17,9 @@ from qterm.lab.model.command import Command
 from qterm.lab.model.config import JobConfig
 from qterm.lab.store.paths import SERVED_ARTIFACTS, SPARE_ARTIFACTS, USUAL_ARTIFACTS, locate
 from qterm.problems import suitesparse
-from qterm.problems.files.output import check_output
+from qterm.support.files import is_writable, replacing
 
+SUFFIXES = (".npy", ".mtx", ".txt")
 _BESIDE_A_STORE = (USUAL_ARTIFACTS, SPARE_ARTIFACTS, SERVED_ARTIFACTS)
 
 
@@ -24,6 +28,35 @@ class _Place(NamedTuple):
 
     existing: tuple[int, int] | str  # the device and inode of the file, or of its nearest folder
     rest: str  # the part of the path that does not exist yet, in lower case
+
+
+def check_output(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that `write_vector` could not write, so that no solve is wasted on it."""
+    file = Path(path).expanduser()
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(f"The output {file} must end in one of {', '.join(SUFFIXES)}.")
+    if file.is_dir():
+        raise InputError(f"The output {file} is a folder.")
+    folder = next(parent for parent in file.absolute().parents if parent.exists())
+    if not is_writable(folder):
+        raise InputError(f"Cannot write {file}: {folder} is not a folder that you may write to.")
+
+
+def write_vector(path: str | os.PathLike[str], x: ArrayLike) -> None:
+    """Write x, to the last bit, as .npy, .mtx or .txt. An old file stays whole if this fails."""
+    check_output(path)
+    file = Path(path).expanduser()
+    values = np.asarray(x, dtype=np.float64)
+    try:
+        with replacing(file) as partial, partial.open("wb") as stream:
+            if file.suffix.lower() == ".npy":
+                np.save(stream, values)
+                return
+            if file.suffix.lower() == ".mtx":
+                stream.write(b"%%%%MatrixMarket matrix array real general\n%d 1\n" % len(values))
+            np.savetxt(stream, values, fmt="%.17g")
+    except OSError as error:
+        raise InputError(f"Cannot write {file}: {error.strerror}.") from error
 
 
 def check_outputs(

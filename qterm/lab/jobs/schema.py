@@ -7,15 +7,16 @@ import dataclasses
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, cast, get_args, get_origin, get_type_hints
 
 from omegaconf import BooleanNode, FloatNode, IntegerNode, OmegaConf, StringNode
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from qterm.errors import InputError
-from qterm.lab.jobs.choices import keys_of_search
-from qterm.lab.jobs.user_code import load_class
+from qterm.lab.jobs.user_code import load_class, names_a_class
 from qterm.lab.model.command import Running, Tracking, Tuning
 from qterm.lab.model.config import Settings, Solving, flatten
 from qterm.lab.solvers.methods import LINE_SEARCH, line_search_keys
@@ -24,6 +25,7 @@ from qterm.methods import ALL
 from qterm.problems import KINDS
 from qterm.problems.base import Problem
 from qterm.rule import Rule
+from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
 from qterm.support.parameters import kinds_of
 from qterm.support.text import did_you_mean
 
@@ -192,3 +194,25 @@ def _converted(key: str, value: Any, kind: Any) -> object:
     raise InputError(
         f"{key}={'null' if value is None else value} has the wrong type: give {words}."
     )
+
+
+def read_yaml(path: Path, what: str = "config file") -> Settings:
+    """Return a file's keys, with their interpolations unresolved."""
+    try:
+        content = OmegaConf.to_container(OmegaConf.load(path))
+    except (OSError, UnicodeError, YAMLError, OmegaConfBaseException) as error:
+        reason = getattr(error, "strerror", None) or str(error).splitlines()[0]
+        raise InputError(f"Cannot read the {what} {path}: {reason}.") from None
+    return cast(Settings, content) if isinstance(content, dict) else {}
+
+
+def keys_of_search(choice: object) -> dict[str, type]:
+    """Return the keys under `method.` that a line search brings, with their types."""
+    is_users = names_a_class(choice)
+    search = load_class(str(choice), LineSearch) if is_users else LINE_SEARCHES.get(str(choice))
+    return {f"line_search_{k}": kinds_of(search)[k] for k in search.defaults()} if search else {}
+
+
+def literal(value: object) -> object:
+    """Escape a text, so that a config takes no part of it for an interpolation."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

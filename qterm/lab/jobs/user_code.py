@@ -65,6 +65,11 @@ def is_from_python(reference: object) -> bool:
     return str(reference).startswith(_PREFIX)
 
 
+def names_a_class(choice: object) -> bool:
+    """Return whether a choice is a user's class, in a file or from Python."""
+    return names_a_file(choice) or is_from_python(choice)
+
+
 def reference_to(cls: type) -> str:
     """Take a script's or a notebook's class as it is now, and return what names it in a config."""
     reference = _PREFIX + cls.__name__

@@ -1,15 +1,11 @@
-"""A search space, read from a method's `search` key."""
+"""A search space gives each parameter that a study varies its range or its values."""
 
-import itertools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from qterm.errors import InputError
-from qterm.support import shell
 from qterm.support.parameters import Value
 
 Point = dict[str, Value]  # the searched parameters of one trial
@@ -64,71 +60,3 @@ class Dimension:
 
 
 Space = dict[str, Dimension]
-
-
-def read_space(search: Mapping[str, object], kinds: Mapping[str, type]) -> Space:
-    """Read the space for parameters of these types. A null leaves a parameter fixed."""
-    space = {}
-    for key, given in search.items():
-        if key not in kinds:
-            raise InputError(f"method.search.{key} names no parameter of the method.")
-        if given is not None:
-            space[key] = _dimension(f"method.search.{key}", given, kinds[key])
-    return space
-
-
-def _dimension(name: str, given: object, kind: type) -> Dimension:
-    listed = shell.quote(f"{name}.values=[a,b,c]")
-    forms = f"Give {name}.low and {name}.high, or {listed}."
-    given = {"values": given} if isinstance(given, list) else given
-    if not isinstance(given, dict) or set(given) - {"low", "high", "log", "whole", "values"}:
-        raise InputError(f"Cannot read {name}={given}. {forms}")
-    if (values := given.get("values")) is not None:
-        if not (isinstance(values, list) and values):
-            raise InputError(f"{name}.values must be a list that is not empty. {forms}")
-        typed = (v if str(v).endswith("/L") else _typed(name, v, kind) for v in values)
-        return Dimension(values=list(dict.fromkeys(typed)))
-    if not {"low", "high"} <= set(given) or kind not in (int, float):
-        raise InputError(f"{name} is neither a range of numbers nor a list. {forms}")
-    kind = int if given.get("whole") else kind
-    low, high = (_typed(name, given[end], kind) for end in ("low", "high"))
-    log = _typed(f"{name}.log", given.get("log", False), bool)
-    if not -math.inf < low <= high < math.inf:
-        raise InputError(f"{name} needs finite ends with low at most high, not {low} and {high}.")
-    if log and low <= 0:
-        raise InputError(f"{name} has a log scale, so its low end must be positive, not {low}.")
-    return Dimension(values=[low]) if low == high else Dimension(low, high, log)
-
-
-def _typed(name: str, value: object, kind: type) -> Any:
-    accepted = {float: (int, float), str: (str, int, float)}.get(kind, (kind,))
-    is_whole = kind is int and isinstance(value, float) and value.is_integer()
-    if type(value) not in accepted and not is_whole:
-        raise InputError(f"{name} takes values of type {kind.__name__}, not {value!r}.")
-    return kind(value)
-
-
-def size(space: Space) -> float:
-    return math.prod(dimension.size for dimension in space.values())
-
-
-def grid(space: Space, budget: int) -> list[Point]:
-    """Return the finest even grid within the budget, with every listed value and both ends."""
-    counts = {key: int(d.size if d.values else 2) for key, d in space.items()}
-    if (least := math.prod(counts.values())) > budget:
-        raise InputError(
-            f"The coarsest grid over {', '.join(space)} has {least} points, and the default comes "
-            f"first. Set tune.trials={least + 1} or more."
-        )
-    growing = [key for key in space if counts[key] < space[key].size]
-    while growing:
-        key = min(growing, key=counts.__getitem__)
-        if (
-            counts[key] < space[key].size
-            and math.prod((counts | {key: counts[key] + 1}).values()) <= budget
-        ):
-            counts[key] += 1
-        else:
-            growing.remove(key)
-    axes = [dimension.spaced(counts[key]) for key, dimension in space.items()]
-    return [dict(zip(space, values, strict=True)) for values in itertools.product(*axes)]

@@ -44,7 +44,7 @@ class _Conf:
     """Reads conf/ without Hydra, whose global state may belong to the caller."""
 
     def __init__(self) -> None:
-        self._root = choices.read_yaml(choices.CONF / "config.yaml")
+        self._root = schema.read_yaml(choices.CONF / "config.yaml")
         entries = (entry for entry in self._root.pop("defaults") if isinstance(entry, dict))
         self._chosen = {k: v for entry in entries for k, v in entry.items() if k in _GROUPS}
         self._methods: dict[str, str] = {}
@@ -60,9 +60,9 @@ class _Conf:
             return choices.option_of(group, choice, self._methods)[1]
         files = {file.stem: file for file in sorted((choices.CONF / group).glob("*.yaml"))}
         if choice in files:
-            own = choices.read_yaml(files[choice])
+            own = schema.read_yaml(files[choice])
             shared = (name.partition("@")[0] for name in own.pop("defaults", ()) if "/" in name)
-            parts = [choices.read_yaml(choices.CONF / group / f"{name}.yaml") for name in shared]
+            parts = [schema.read_yaml(choices.CONF / group / f"{name}.yaml") for name in shared]
             return reduce(schema.merged, [*parts, own])
         hint = " For a matrix, give qterm.problems.SuiteSparse(name=...)." * (group == "problem")
         raise choices.no_option(group, choice, files, hint)
@@ -116,7 +116,7 @@ def _settings(key: str, value: object) -> Overrides:
 
 
 def _literal(setting: Setting) -> Setting:
-    return setting._replace(value=choices.literal(setting.value))
+    return setting._replace(value=schema.literal(setting.value))
 
 
 def _name_of(key: str, choice: object) -> str:

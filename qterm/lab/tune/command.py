@@ -12,13 +12,13 @@ from qterm.lab.analysis.study import Study, Trial, best_of
 from qterm.lab.analysis.wording import listed
 from qterm.lab.jobs.identity import source_digest
 from qterm.lab.jobs.planning import Planner
+from qterm.lab.jobs.saved_methods import method_text, save_method
 from qterm.lab.model.command import Command, JobResult, Tuning
 from qterm.lab.model.measures import F_GAP, F
 from qterm.lab.model.space import Point
 from qterm.lab.pools import open_pool
 from qterm.lab.pools.callbacks import result_of, tell_left_out
 from qterm.lab.store import Entry, Writer, layout, open_writer, studies
-from qterm.lab.tune.method_file import method_text, save_method
 from qterm.lab.tune.plan import StudyPlan, plan_studies
 from qterm.lab.tune.sampling import propose
 from qterm.lab.tune.trials import Evaluator

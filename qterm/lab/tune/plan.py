@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from qterm.errors import InputError
 from qterm.lab.analysis.statistics import RESAMPLES
 from qterm.lab.analysis.study import Study, override
-from qterm.lab.jobs.choices import keys_of_search
 from qterm.lab.jobs.identity import digest
 from qterm.lab.jobs.instances import check_starts
-from qterm.lab.jobs.job import Job, check_config, make_solver, method_code_of
+from qterm.lab.jobs.job import Job, check_config, make_solver
 from qterm.lab.jobs.planning import Plan, Planner
 from qterm.lab.model.command import MOST_JOBS, Tuning
 from qterm.lab.model.config import JobConfig, MethodConfig
@@ -20,14 +19,12 @@ from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.labels import describe, varying_keys
 from qterm.lab.model.measures import F_GAP, F, Measure, cost_among, cost_named, measures_in
 from qterm.lab.model.records import Run
-from qterm.lab.model.space import Point, Space, grid, read_space, size
-from qterm.lab.solvers.methods import FIRST_STEP, LINE_SEARCH, LINE_SEARCH_KEYS, as_keys
-from qterm.methods import ALL
+from qterm.lab.model.space import Point, Space
+from qterm.lab.solvers.methods import LINE_SEARCH_KEYS, as_keys
+from qterm.lab.tune.search import grid, size, space_of, with_line_search
 from qterm.smooth.methods import DEFAULT_LINE_SEARCH
 from qterm.support import shell
 from qterm.support.limits import check_bytes
-from qterm.support.parameters import kinds_of
-from qterm.support.progress import log
 
 FRESH_SEED = 1_000_000  # added to the largest seed of the tuning
 _LEAST_FAMILIES = 3  # one to tune on, and two for an interval
@@ -76,11 +73,11 @@ def plan_studies(
     """Plan a study for each method, preconditioner and value of a parameter that is fixed."""
     if any(config.output for config in given):
         raise InputError("A study has no one solution, so it takes no output=. See tune.folder.")
-    configs = [check_config(_with_line_search(config)) for config in given]
+    configs = [check_config(with_line_search(config)) for config in given]
     chosen = None if tuning.objective is None else cost_named(tuning.objective)
     if chosen and chosen.is_time:  # a share of a lockstep solve is not what one solve takes
         configs = [dataclasses.replace(c, lockstep=bool(c.lockstep)) for c in configs]
-    spaces = [_space(config) for config in configs]
+    spaces = [space_of(config) for config in configs]
     _check_size(spaces, tuning, configs[0].method)
     plan, runs = planner.plan(configs), dict[str, Run]()
 
@@ -106,15 +103,6 @@ def plan_studies(
     varying = varying_keys([own[0].config for own in studies])
     named_by = [key for key in varying if key.startswith(("method.", "precond."))]
     return plan, [_plan(own, held_out, tuning, objective, named_by, plan) for own in studies]
-
-
-def _with_line_search(config: JobConfig) -> JobConfig:
-    """Give a rule the default line search if the study searches over the keys of one."""
-    given = config.method.parameters
-    unset = [k for k, space in config.method.search.items() if space and given.get(k) is None]
-    if given.get(LINE_SEARCH, "") is None and not LINE_SEARCH_KEYS.keys().isdisjoint(unset):
-        return config.with_parameters({LINE_SEARCH: DEFAULT_LINE_SEARCH.name})
-    return config
 
 
 def _check_size(spaces: Sequence[Space], tuning: Tuning, first: MethodConfig) -> None:
@@ -161,28 +149,6 @@ def _objective(chosen: Measure | None, members: Sequence[Member]) -> Measure:
         if lacking := [key for key in chosen.keys if key not in found]:
             raise InputError(f"{name} counts no {lacking[0]}, only {', '.join(found)}.")
     return chosen
-
-
-def _space(config: JobConfig) -> Space:
-    code, parameters = method_code_of(config.method), config.method.parameters
-    method = code.method.load() if code.method else ALL[config.method.name]
-    kinds = {key: kinds_of(method)[key] for key in method.defaults()}
-    search = dict(config.method.search)
-    if LINE_SEARCH in parameters and LINE_SEARCH not in kinds:
-        kinds |= {LINE_SEARCH: str, FIRST_STEP: float, **keys_of_search(parameters[LINE_SEARCH])}
-        for key in [key for key in search if key.startswith(LINE_SEARCH) and key not in kinds]:
-            if search.pop(key) is not None:
-                log.warning(f"{parameters[LINE_SEARCH]} has no {key}, so that is not searched.")
-    space = read_space(search, kinds)
-    # A user's class may tie its parameters together, so only a trial can tell what it refuses.
-    if not code.classes:
-        for key, dimension in space.items():
-            for value in dimension.spaced(2):
-                try:
-                    make_solver(config.with_parameters({key: value}), code)
-                except InputError as error:
-                    raise InputError(f"method.search.{key} goes too far. {error}") from None
-    return space
 
 
 def _plan(

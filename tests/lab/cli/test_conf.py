@@ -13,8 +13,9 @@ import qterm.lab
 from qterm.errors import InputError
 from qterm.lab.cli.hydra import app
 from qterm.lab.jobs import choices
-from qterm.lab.jobs.choices import CONF, read_yaml
+from qterm.lab.jobs.choices import CONF
 from qterm.lab.jobs.job import check_config
+from qterm.lab.jobs.schema import read_yaml
 from qterm.lab.model.command import SAMPLERS, Running, Tuning
 from qterm.lab.model.config import Solving
 from qterm.lab.python.arguments import command_from

@@ -8,9 +8,10 @@ from qterm.errors import InputError
 from qterm.lab.cli.hydra.app import command_of
 from qterm.lab.jobs.job import check_config
 from qterm.lab.model.labels import job_name, sweep_name, varying_keys
-from qterm.lab.model.space import Dimension, read_space
+from qterm.lab.model.space import Dimension
 from qterm.lab.python.arguments import command_from
 from qterm.lab.store import open_store
+from qterm.lab.tune.search import read_space
 from qterm.methods import Alg1
 from qterm.problems import Spectrum
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from qterm.errors import InputError
 from qterm.lab.analysis.study import Study, Trial, TrialState
 from qterm.lab.model.measures import ITERATIONS
-from qterm.lab.model.space import grid, read_space
 from qterm.lab.tune.sampling import propose
+from qterm.lab.tune.search import grid, read_space
 
 PARAMETERS = {"tau": 0.3, "r": 5, "psi": "I"}
 

@@ -30,6 +30,7 @@ from qterm.errors import InputError
 from qterm.lab.cli.hydra.overrides import is_input, parse, quote
 from qterm.lab.jobs import choices, schema
 from qterm.lab.jobs.expansion import Defaults, Overrides, Setting
+from qterm.lab.jobs.user_code import names_a_class
 from qterm.lab.model.config import Settings, flatten
 
 BASIC_SWEEPER = "hydra._internal.core_plugins.basic_sweeper.BasicSweeper"
@@ -77,7 +78,7 @@ class Repository(ConfigRepository):
         file = next(filter(is_input, [choice, *(str(f / choice) for f in folders)]), choice)
         if (group, file) not in self._names:
             name, option = choices.option_of(group, file, self._methods)
-            if not choices.names_a_class(file):
+            if not names_a_class(file):
                 self.files.add(Path(file))
             name = re.sub(r"[^\w.+-]|\.yaml$", "-", name)  # to Hydra it is a path
             while self.config_exists(f"{group}/{name}"):
