@@ -13,7 +13,7 @@ import numpy as np
 from qterm.errors import InputError
 from qterm.lab.analysis.medians import Points
 from qterm.lab.analysis.wording import listed
-from qterm.lab.jobs.execution import EndedJob, pass_on_trouble
+from qterm.lab.jobs.execution import EndedJob, log_failure
 from qterm.lab.jobs.identity import source_digest
 from qterm.lab.jobs.job import Job, check_config
 from qterm.lab.jobs.outputs import check_outputs, write_vector
@@ -202,7 +202,7 @@ class PlannedSweep:
                     unsuited[ended.identity] = ended.complaint
                     continue
                 self._writer.add(self._job_entry(jobs[ended.identity], ended), sweep_id)
-                pass_on_trouble(jobs[ended.identity], ended, seen)
+                log_failure(jobs[ended.identity], ended, seen)
                 self._runs[ended.identity] = ended.run
                 self._curves[ended.identity] = ended.curves.series.get(layout.LEAST_GRADIENT, [])
                 if x := ended.curves.artifacts.get(layout.SOLUTION_FILE):
@@ -223,6 +223,7 @@ class PlannedSweep:
             log.info(f"Running {number} again, after a change to {listed(changed, most=4)}.")
 
     def _entry(self) -> Entry:
+        """Make the sweep's own run, which lists its jobs."""
         jobs = dict(zip(self._identities(), self.jobs, strict=True))
         content = {
             "command": self._command.line,
@@ -240,6 +241,7 @@ class PlannedSweep:
         )
 
     def _job_entry(self, job: Job, ended: EndedJob) -> Entry:
+        """Make a job's run, with the tags by which a later command can reuse it."""
         # The UI's Duration is the time of the solves, without compiling or building the problem.
         seconds = sum(filter(math.isfinite, map(SECONDS.of, ended.run.starts)))
         entry = layout.job_entry(job.name, job.identity, ended.run, ended.curves.started)

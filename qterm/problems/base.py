@@ -105,7 +105,7 @@ class Problem(Parametrised):
 
     @property
     def family(self) -> str:
-        """The name that near copies share, so that they count as one in an interval."""
+        """Return the name that near copies share, so that they count as one in an interval."""
         return self.name
 
     def instance(self, rng: np.random.Generator) -> Instance:
@@ -153,7 +153,7 @@ class Problem(Parametrised):
 
     @cached_property
     def inputs(self) -> Inputs:
-        """The problem's files. A worker is given them, and so needs no disk."""
+        """Return the problem's files. A worker is given them, and so needs no disk."""
         return self.read_inputs()
 
     @cached_property
@@ -162,7 +162,7 @@ class Problem(Parametrised):
 
     @cached_property
     def _own_keys(self) -> set[str]:
-        """The keys among x0 and rhs to which the class gives a meaning, as far as has been seen."""
+        """Return which of x0 and rhs the class has so far been seen to use for itself."""
         not_text = _unlisted_keys(type(self)) - _undecided_keys(type(self))
         return {*(self._listed_keys or ()), *not_text}
 
@@ -194,6 +194,7 @@ class Problem(Parametrised):
         }
 
     def _vector(self, key: str, n: int, rng: np.random.Generator) -> Vector:
+        """Return the vector of length n that the key x0 or rhs asks for."""
         where = str(getattr(self, key))
         if key in self.inputs or not _is_made(key, where):
             if (key, n) not in self._read_vectors:

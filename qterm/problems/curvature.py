@@ -31,7 +31,7 @@ _MOST_CG_ITERATIONS = 2000
 
 
 class Curvature:
-    """What the eigenvalues of a symmetric matrix tell. `entries` is the cost of a product."""
+    """Finds L, mu and minima for a symmetric matrix. `entries` is the cost of a product."""
 
     def __init__(self, A: Explicit | LinearOperator, entries: int = 0) -> None:
         self._n = n = A.shape[0]
@@ -52,7 +52,7 @@ class Curvature:
 
     @cached_property
     def L(self) -> float | None:
-        """An upper bound on the size of every eigenvalue."""
+        """Return an upper bound on the size of every eigenvalue."""
         if not self._is_finite:
             return None
         if self._ends:
@@ -64,7 +64,7 @@ class Curvature:
 
     @cached_property
     def mu(self) -> float | None:
-        """A lower bound on the least eigenvalue, unless that is negative."""
+        """Return a lower bound on the least eigenvalue, unless that is negative."""
         if not self._is_finite:
             return None
         if self._ends:
@@ -89,7 +89,7 @@ class Curvature:
 
     @property
     def size(self) -> int:
-        """The rough count of the numbers that it may come to hold."""
+        """Return roughly how many numbers this object may come to hold."""
         return 1000 + (self._n**2 if self._has_entries and not self._is_diagonal else 8 * self._n)
 
     def minimiser(self, b: Vector, solution: Vector | None = None) -> Vector | None:
@@ -117,7 +117,7 @@ class Curvature:
 
     @cached_property
     def _ends(self) -> tuple[float, float] | None:
-        """The least and the largest eigenvalue, where it is cheap to find them all."""
+        """Return the least and the largest eigenvalue, if it is cheap to find them all."""
         if self._n > DENSE_SIZE and not self._is_diagonal:
             return None
         values = self._A.diagonal() if self._is_diagonal else np.linalg.eigvalsh(self._A.toarray())
@@ -146,7 +146,7 @@ class Curvature:
 
     @cached_property
     def _band(self) -> tuple[np.ndarray, sparse.coo_array] | None:
-        """An order of the rows, and the lower triangle in it, if its band can be factorised."""
+        """Return an order of the rows and the lower triangle in it, if the band is narrow."""
         if not self._has_entries:
             return None
         order = reverse_cuthill_mckee(self._A, symmetric_mode=True)
@@ -157,7 +157,7 @@ class Curvature:
 
     @cached_property
     def _inverse(self) -> Apply | None:
-        """The inverse of the shifted A, or None if A has a negative eigenvalue."""
+        """Return a solve with the shifted A, or None if A has a negative eigenvalue."""
         assert self._band
         order, lower = self._band
         band = np.zeros((1 + np.max(lower.row - lower.col, initial=0), self._n), order="F")
@@ -268,6 +268,7 @@ class _Hessian:
         self.work = 0.0
 
     def move(self, curvatures: Vector, free: np.ndarray) -> None:
+        """Form the Hessian on the `free` weights, from the rows' curvatures at a new point."""
         self._free = free
         self._root = root = sparse.diags_array(np.sqrt(curvatures)) @ self._rows[:, free]
         if len(free) <= _MOST_FACTORISED:

@@ -105,17 +105,17 @@ class Smooth:
 
     @property
     def bounds(self) -> np.typing.NDArray[np.float64] | None:
-        """A row (lower, upper) for each variable, or None if no bound is finite."""
+        """Return a row (lower, upper) for each variable, or None if no bound is finite."""
         return np.column_stack([self.box.lower, self.box.upper]) if len(self.box.lower) else None
 
     @property
     def size(self) -> int:
-        """The rough count of the numbers that it holds."""
+        """Return roughly how many numbers the instance holds."""
         return 4 * self.x0.size + self._data_size
 
     @property
     def stated_minimum(self) -> float | None:
-        """The minimum if it was given as a number. Reading it never starts a search."""
+        """Return the minimum if it was given as a number, and never start a search for it."""
         return self._stated()[2]
 
     @property
@@ -129,7 +129,7 @@ class Smooth:
         return [None if callable(value) else value for value in given]
 
     def probe(self) -> tuple[ArrayLike, ...]:
-        """Return values that tell it from another instance."""
+        """Return values that tell this instance from another."""
         # Functions often agree at x0, as at zero. This point is near it and keeps its signs.
         shift = 1e-3 * (2 + np.cos(np.arange(self.x0.size)))
         near = self.box.project(np.where(self.x0 == 0, shift, self.x0 * (1 + shift)))
@@ -200,11 +200,11 @@ class Quadratic:
 
     @property
     def size(self) -> int:
-        """The rough count of the numbers that it holds."""
+        """Return roughly how many numbers the instance holds."""
         return getattr(self.A, "size", 0) + 3 * self.x0.size
 
     def probe(self) -> tuple[ArrayLike, ...]:
-        """Return values that tell it from another instance."""
+        """Return values that tell this instance from another."""
         solution = () if self.solution is None else self.solution
         x = np.cos(np.arange(self.x0.size))
         measured = [np.nan_to_num(measure(x.copy())) for measure in self.measures.values()]

@@ -146,6 +146,7 @@ def load_matrix(
 
 
 def locate(name_or_path: str | os.PathLike[str]) -> DataFile:
+    """Return the file at a path, or that of a matrix of the collection."""
     if not isinstance(name_or_path, str | os.PathLike):
         raise InputError(f"Expected a matrix's name or path, not {type(name_or_path).__name__}.")
     if isinstance(name_or_path, str) and _is_in_collection(name_or_path):
@@ -165,6 +166,7 @@ def _is_in_collection(text: str) -> bool:
 
 
 def mirrored(matrix: sparse.csr_array, mirror: bool) -> sparse.csr_array:
+    """Return the matrix, with its missing triangle filled in if `mirror` asks for that."""
     if not mirror or matrix.shape[0] != matrix.shape[1]:
         return matrix
     lower, upper = sparse.tril(matrix, -1), sparse.triu(matrix, 1)

@@ -211,6 +211,7 @@ def _current_index() -> list[ListedMatrix]:
 
 
 def _fetch(entry: ListedMatrix) -> DataFile:
+    """Download a matrix in the first format that the site has, check it, and cache it."""
     with naming(entry.full_name):
         check_shape(entry.shape, entry.nnz)
     with locked(cache_dir() / entry.full_name):

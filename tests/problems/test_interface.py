@@ -20,6 +20,14 @@ def bowl(x0=(1.0, 2.0), **more):
     return qterm.Smooth(lambda x: (x @ x, 2 * x), x0, **more)
 
 
+class Ball:
+    def __call__(self, x):
+        return 0.0
+
+    def prox(self, x, t):
+        return x / max(1, np.linalg.norm(x))
+
+
 class Bowl(qterm.Problem):
     def instance(self, rng):
         return bowl()
@@ -34,7 +42,7 @@ class Bowl(qterm.Problem):
         ({"minimum": "0"}, "minimum must be"),
         ({"term": qterm.L1}, "term must be an object"),
         ({"term": qterm.L1([1, 2, 3])}, "3 weights for the 2"),
-        ({"term": qterm.L1(), "bounds": [(0, 1)] * 2}, "a term or bounds, not both"),
+        ({"term": Ball(), "bounds": [(0, 1)] * 2}, "a term or bounds, not both"),
     ],
 )
 def test_smooth_refuses_what_no_function_has(given, message):

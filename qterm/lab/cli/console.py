@@ -16,7 +16,7 @@ def say(text: str) -> None:
 
 
 def note(text: str) -> None:
-    """A remark or a warning, kept apart from the results."""
+    """Print a remark or a warning, apart from the results."""
     print(redact(text), file=sys.stderr, flush=True)
 
 
@@ -40,7 +40,7 @@ def say_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int 
 
 @contextmanager
 def progress(total: int, unit: str) -> Iterator[Callable[[], None]]:
-    """A progress bar if there is a terminal. Yields the function that moves it on by one."""
+    """Show a progress bar if there is a terminal, and yield the function that advances it."""
     if not (total and sys.stderr.isatty()):
         yield lambda: None
         return
@@ -65,7 +65,7 @@ def progress(total: int, unit: str) -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def logged_progress(total: int, unit: str) -> Iterator[Callable[[], None]]:
-    """As `progress`, but a pipe or a log file gets a line every few seconds."""
+    """Show a progress bar on a terminal, and elsewhere print a line every few seconds."""
     done, last_line = 0, time.monotonic()
 
     def advance() -> None:

@@ -40,6 +40,7 @@ def _terminate(*_: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status. Bad input gets a message, no traceback."""
     before = signal.signal(signal.SIGTERM, _terminate)
     for stream in (sys.stdout, sys.stderr):  # a Windows pipe may have no τ
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")

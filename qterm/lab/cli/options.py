@@ -15,7 +15,7 @@ class Options(argparse.ArgumentParser):
     def __init__(
         self, command: str, description: str, settings: Mapping[str, tuple[str, str]] | None = None
     ) -> None:
-        """`settings` gives each key its placeholder and its line of help."""
+        """Make a parser. `settings` gives each key its placeholder and its line of help."""
         self._settings = dict(settings or {})
         self._forms = [f"{key}={value}" for key, (value, _) in self._settings.items()]
         lines = [
@@ -45,7 +45,7 @@ class Options(argparse.ArgumentParser):
         raise InputError(f"{message.capitalize()}. See {self.prog} --help.")
 
     def _as_option(self, word: str) -> str:
-        """Settings are written as for a run, and that includes Hydra's quotes."""
+        """Turn key=value into --key=value, and take off Hydra's quotes as a run would."""
         key, equals, value = word.partition("=")
         if not (equals and key in self._settings):
             return word
@@ -54,6 +54,7 @@ class Options(argparse.ArgumentParser):
 
 
 def whole_number(key: str, text: str, least: int, most: int | None = None) -> int:
+    """Read a whole number, which may have an exponent, and check its range."""
     bounds = f"at least {least}" if most is None else f"from {least} to {most}"
     try:
         number = float(text)

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from pathlib import Path
 
 from qterm.errors import InputError
-from qterm.lab.jobs.saved_methods import names_a_saved_method, saved_method
-from qterm.lab.jobs.schema import literal
+from qterm.lab.jobs.saved_methods import names_a_saved_method, read_method
+from qterm.lab.jobs.schema import escaped
 from qterm.lab.jobs.user_code import load_class, names_a_class
 from qterm.lab.model.config import OWN_KEYS, Settings
 from qterm.method import Method
@@ -31,7 +31,7 @@ def option_of(group: str, reference: str, seen: dict[str, str]) -> tuple[str, Se
     `seen` has the references of the command's other methods by their names, and gains this one.
     """
     if not names_a_class(reference):
-        return "saved", saved_method(reference)
+        return "saved", read_method(reference)
     if group == "method":
         chosen = load_class(reference, Rule, Method)
         first = load_class(seen.setdefault(chosen.name, reference), Rule, Method)
@@ -49,7 +49,7 @@ def option_of(group: str, reference: str, seen: dict[str, str]) -> tuple[str, Se
         raise InputError(
             f"Rename the parameter '{min(taken)}' in {reference}: qterm uses that key."
         )
-    own = {key: literal(value) for key, value in (names | {"file": reference}).items()}
+    own = {key: escaped(value) for key, value in (names | {"file": reference}).items()}
     return name, own | chosen.defaults() | own
 
 

@@ -10,7 +10,7 @@ from qterm.lab.jobs.identity import installed_versions
 from qterm.lab.jobs.inspection import verify_method
 from qterm.lab.jobs.instances import LoadedProblem, check_starts
 from qterm.lab.jobs.job import Job, paths_of
-from qterm.lab.jobs.probes import Differs
+from qterm.lab.jobs.probes import CodeDiffers
 from qterm.lab.jobs.user_code import users_traceback
 from qterm.lab.jobs.watchdog import LATER_CALL, watchdog
 from qterm.lab.model.records import Run, last_line
@@ -44,7 +44,7 @@ def lost(job: Job, reason: str) -> EndedJob:
     return EndedJob(job.identity, run, complaint=reason)
 
 
-def pass_on_trouble(job: Job, ended: EndedJob, seen: set[str]) -> None:
+def log_failure(job: Job, ended: EndedJob, seen: set[str]) -> None:
     """Log a job's failure, in full only the first time that it is seen."""
     if complaint := ended.complaint.strip():
         told = last_line(complaint) if complaint in seen else complaint
@@ -116,7 +116,7 @@ def execute(job: Job, in_worker: bool, loaded: LoadedProblem) -> EndedJob:
     except (Exception, SystemExit) as error:
         paths = paths_of(*job.method_code.classes, loaded.source.code)
         is_plain = isinstance(error, InputError | MemoryError)
-        failure, differs = traceback.format_exc(), run is None or isinstance(error, Differs)
+        failure, differs = traceback.format_exc(), run is None or isinstance(error, CodeDiffers)
         return EndedJob(
             job.identity,
             dataclasses.replace(run or lost(job, "").run, failure=failure, lost=differs),
@@ -143,7 +143,7 @@ def _curves(job: Job, solves: list[Solve]) -> Entry:
 def _solve(job: Job, loaded: LoadedProblem, starts: int) -> tuple[list[Solve], bool]:
     """Solve the first starts, and tell whether a lone one drew random numbers."""
     config, method, problem = job.config, job.inspection.method, job.inspection.problem
-    source = loaded.unused(problem)
+    source = loaded.as_new(problem)
     drawn = source.instances(config.seed, starts)
     if problem:
         probe = source.probe(drawn if problem.varies else drawn[:1], problem.constants)

@@ -64,8 +64,10 @@ class Defaults(NamedTuple):
     def of(cls, config: Settings, for_all: Collection[str] = ()) -> "Defaults":
         """Return the defaults that the merged files give, completed from the classes."""
         config = schema.completed(config)
-        keys = dict.fromkeys(map(_stem, for_all))
-        unsuited = [key for key in keys if schema.has_key(config, key) and not _suits(key, config)]
+        keys = dict.fromkeys(map(_parameter_of, for_all))
+        unsuited = [
+            key for key in keys if schema.has_key(config, key) and not _is_key_of_job(key, config)
+        ]
         return cls(functools.reduce(schema.without, unsuited, config), for_all, unsuited)
 
 
@@ -99,8 +101,8 @@ class Combination(NamedTuple):
         config, given = JobConfig.from_dict(resolved), _given(self.overrides)
         method, usual = config.method, self.defaults.config["method"]
         changed = [key.removeprefix("method.") for key in given if key.startswith("method.")]
-        if names_a_saved_method(given.get("method")):
-            changed, usual = [*method.parameters], schema.class_of("method", usual).defaults()
+        if names_a_saved_method(given.get("method")) and (own := schema.class_of("method", usual)):
+            changed, usual = [*method.parameters], own.defaults()
         searched = method.search if is_study else {}
         config = config.with_changed(
             key
@@ -160,7 +162,7 @@ def expand(
     jobs, warnings = combine(axes, compose, preset)
     for warning in warnings:
         log.warning(warning)
-    if not (members := [member for job in jobs for member in _members(job)]):
+    if not (members := [member for job in jobs for member in _selected(job)]):
         kind = jobs[0].defaults.config["problem"]["kind"]
         raise InputError(f"No problem has that name, class and size. See: qterm problems {kind}")
     check_count({"those problems": len(members)})
@@ -231,6 +233,7 @@ def _with_names_where_needed(jobs: list[Combination]) -> list[Combination]:
         return job._replace(overrides=tuple(kept))
 
     def need(job: Combination) -> int:
+        """Return 2 if its problem needs a name, 1 if it is a user's that has none, and else 0."""
         problem, given = job.defaults.config["problem"], _given(nameless(job).overrides)
         has_name = given.get("problem.name", problem.get("name")) not in (None, "", problem["kind"])
         if has_name or ("path" in problem and given.get("problem.path")):
@@ -252,10 +255,10 @@ def _with_own_keys(
     for job in jobs:
         config, search = job.defaults.config, _given(job.overrides).get("method.line_search")
         config = schema.merged(config, {"method": {"line_search": search}} if search else {})
-        kept = tuple(setting for setting in job.overrides if _fits(setting, config, has_files))
+        kept = tuple(setting for setting in job.overrides if _takes(setting, config, has_files))
         for key in (
             *job.defaults.unsuited,
-            *(_stem(s.key) for s in job.overrides if s not in kept),
+            *(_parameter_of(s.key) for s in job.overrides if s not in kept),
         ):
             node = config[key.partition(".")[0]]
             lacking[key].setdefault(node.get("name") or node["kind"], node)
@@ -263,7 +266,7 @@ def _with_own_keys(
         idle = [setting for setting in kept if setting.role is Role.PLAIN and setting.key in own]
         warnings |= {s.key: f"{s.key} does not change a variant that gives its own." for s in idle}
         fitted.append(job._replace(overrides=tuple(s for s in kept if s not in idle)))
-    used = {_stem(setting.key) for job in fitted for setting in job.overrides}
+    used = {_parameter_of(setting.key) for job in fitted for setting in job.overrides}
     for key in (key for key in lacking if not overlaps(key, preset)):
         fault = f"{key} is no key of {', '.join(lacking[key])}"
         # An experiment may be narrowed to methods that lack one of its keys.
@@ -276,34 +279,34 @@ def _with_own_keys(
     return fitted, list(warnings.values())
 
 
-def _stem(key: str) -> str:
+def _parameter_of(key: str) -> str:
     """Return a key as far as the parameter that it names, such as method.search.tau."""
     return found[0] if (found := _PARAMETER.match(key)) else key
 
 
-def _suits(key: str, config: Settings) -> bool:
+def _is_key_of_job(key: str, config: Settings) -> bool:
     """Return False for a key that this job's method or problem lacks, and another's may have."""
     found = _PARAMETER.match(key)
     return not found or found[2] in schema.types_of(found[1], config[found[1]])
 
 
-def _fits(setting: Setting, config: Settings, has_files: bool) -> bool:
+def _takes(setting: Setting, config: Settings, has_files: bool) -> bool:
     """Return whether a job takes a setting. A variant must take its own."""
     key, value, role, _ = setting
-    if role is Role.VARIANT and not _suits(key, config):
+    if role is Role.VARIANT and not _is_key_of_job(key, config):
         node = config[key.partition(".")[0]]
         raise InputError(f"{key} is no key of {node['name'] or node['kind']}.{_hint(key, [node])}")
     if has_files and role is Role.PLAIN and key in ("problem.rhs", "problem.x0"):
         # Beside a matrix that is read, a vector in a file is not meant for a generated one.
         is_file = isinstance(value, str) and not is_word(key.removeprefix("problem."), value)
         return not (is_file and traits_of(_built_in(config["problem"])).generates_matrix)
-    return _suits(key, config)
+    return _is_key_of_job(key, config)
 
 
 def _owners(key: str) -> list[str]:
     """Return the names of the built-in methods or problems that have a key."""
     naming = schema.NAMING_KEYS[group := key.partition(".")[0]]
-    return [name for name in schema.BUILT_IN[group] if _suits(key, {group: {naming: name}})]
+    return [name for name in schema.BUILT_IN[group] if _is_key_of_job(key, {group: {naming: name}})]
 
 
 def _hint(key: str, nodes: Iterable[Settings]) -> str:
@@ -318,7 +321,7 @@ def _hint(key: str, nodes: Iterable[Settings]) -> str:
     return f" The keys are {keys}." if parameters else " It has no parameters."
 
 
-def _members(job: Combination) -> Iterator[Combination]:
+def _selected(job: Combination) -> Iterator[Combination]:
     """Yield a job for each problem that it selects, as CUTEst's can be selected by size."""
     if not traits_of(problem := _built_in(job.defaults.config["problem"])).selecting:
         yield job

@@ -25,7 +25,7 @@ _WRAPPED = ("fget", "func", "__func__", "py_func", "__wrapped__")
 
 
 def _is_users(module_name: str | None) -> bool:
-    """A module that is not in `sys.modules` was beside a user's file."""
+    """Tell whether a module is the user's. One that left `sys.modules` was beside their file."""
     module = sys.modules.get(module_name or "")
     return module_name == "__main__" or module is None or is_users_module(vars(module))
 
@@ -56,7 +56,7 @@ class Fingerprint(pickle.Pickler):
         self.digest = content.hexdigest()
 
     def persistent_id(self, value: object) -> object:
-        """Sets never reach `reducer_override`, and their order differs between processes."""
+        """Sort a set of words, whose order differs between processes. No other hook sees sets."""
         is_words = isinstance(value, set | frozenset) and all(type(v) is str for v in value)
         return sorted(value) if is_words else None  # type: ignore[call-overload]
 
@@ -65,6 +65,7 @@ class Fingerprint(pickle.Pickler):
         return NotImplemented if parts is None else (tuple, (parts,))
 
     def _parts(self, value: object) -> list[object] | None:
+        """Return what to hash in place of a value, or None if its ordinary pickle will do."""
         if isinstance(value, types.CodeType):
             steps = dis.get_instructions(value)
             self._imported |= {step.argval for step in steps if step.opname == "IMPORT_NAME"}
@@ -110,7 +111,7 @@ class Fingerprint(pickle.Pickler):
 
 
 def _texts(sources: Sources, imported: set[str]) -> Iterator[bytes]:
-    """These files' text, and that of the user's modules that they or `imported` lead to."""
+    """Yield the text of these files, and of the user's modules that they or `imported` lead to."""
     seen = {source.module for source in sources}
     texts = [source.text.encode(errors="surrogatepass") for source in sources]
     while texts or imported:
@@ -132,7 +133,7 @@ def _imports_in(text: bytes) -> set[str]:
 
 
 def _files_of(name: str) -> list[Path]:
-    """The source of a module or a package, unless it is a library."""
+    """Return the source files of a module or a package, or none if it is a library."""
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):

@@ -51,7 +51,7 @@ def inspect_starts(
     probe, starts = first.probe, config.starts if first.varies else 1
     if constants or (config.seed, starts) != (0, 1):
         check_starts(config, loaded.sample.x0.size, "starts", starts)
-        loaded = loaded.unused(first)
+        loaded = loaded.as_new(first)
         probe = loaded.probe(loaded.instances(config.seed, starts), constants)
     return dataclasses.replace(first, probe=probe, constants=constants)
 
@@ -75,7 +75,7 @@ def inspect_method(
 
 
 def verify_method(job: Job, loaded: LoadedProblem) -> None:
-    """Raise Differs if the job's method does not do in this process what it did when planned."""
+    """Raise CodeDiffers if the job's method does not do here what it did when planned."""
     planned, digests = job.inspection.method, job.method_code.digests
     if planned and planned.is_repeatable and (digests, planned) not in _seen_here:
         own, probe = loaded if planned.needs_own_problem else None, Probe()
@@ -109,7 +109,7 @@ def _trials(
         patience = setup.config.max_seconds if own else 0
         with _silenced(), seeded(0) as has_drawn, watchdog.watching(patience, FIRST_CALL):
             solver = solver or make_solver(config, code, is_smooth, fresh=True)
-            instance = own and own.unused(problem).draw(0, 0)
+            instance = own and own.as_new(problem).draw(0, 0)
             [solve] = solver.run([instance or _small(curvatures, is_smooth, method, read)], config)
             varies = has_drawn() or solver.is_random
         norms, cost = solve.curve.gradient_norms, solve.outcome.values.get(EVALUATIONS.key, 0)

@@ -30,7 +30,7 @@ class ProblemSource(NamedTuple):
     """What any process can build a problem from."""
 
     config: ProblemConfig
-    code: UserClass | None
+    code: UserClass[Problem] | None
     inputs: Inputs
 
 
@@ -86,6 +86,7 @@ class LoadedProblem:
             yield
 
     def probe(self, instances: Sequence[Instance], constants: Set[str] = frozenset()) -> Probe:
+        """Evaluate these instances, and the constants that are named, into one probe."""
         with self.evaluating():
             return Probe.of(
                 (*instance.probe(), *(getattr(instance, c) or 0 for c in sorted(constants)))
@@ -103,11 +104,12 @@ class LoadedProblem:
 
     @cached_property
     def starts_differ(self) -> bool:
+        """Return whether the first few starts draw different instances."""
         first = self.first_probe
         starts = range(1, _DRAWS_COMPARED if self._uses_rng else 2)
         return any(self.probe([self.draw(0, start)]) != first for start in starts)
 
-    def unused(self, behaviour: Behaviour | None) -> "LoadedProblem":
+    def as_new(self, behaviour: Behaviour | None) -> "LoadedProblem":
         """Return itself, or a fresh copy if whatever ran before has changed it."""
         is_used_up = behaviour and behaviour.keeps_state and behaviour.is_repeatable
         return LoadedProblem(self.source, fresh=True) if is_used_up else self
@@ -137,6 +139,7 @@ class ProblemCache(dict[str, LoadedProblem]):
     """
 
     def load(self, key: str, fetch: Callable[[], ProblemSource]) -> LoadedProblem:
+        """Return the problem with this key, and call `fetch` only if it is not in memory."""
         is_new = key not in self
         loaded = self[key] = LoadedProblem(fetch()) if is_new else self.pop(key)
         while is_new and len(self) > 1 and sum(p.size for p in self.values()) > _CACHED_NUMBERS:

@@ -25,8 +25,8 @@ from qterm.support.progress import log
 class MethodCode:
     """The user's classes that a job's method consists of. A built-in method has none."""
 
-    method: UserClass | None = None
-    search: UserClass | None = None
+    method: UserClass[Rule | Method] | None = None
+    search: UserClass[LineSearch] | None = None
 
     @property
     def classes(self) -> list[UserClass]:
@@ -68,14 +68,15 @@ class Job(Setup):
     @cached_property
     def identity(self) -> str:
         """Return a digest that is the same only for jobs that give the same results."""
-        marks = [behaviour.mark for behaviour in self.inspection.behaviours]
-        return digest(self.unprobed, marks) if marks else self.unprobed
+        signatures = [behaviour.signature for behaviour in self.inspection.behaviours]
+        return digest(self.unprobed, signatures) if signatures else self.unprobed
 
     def solver(self, fresh: bool = False) -> Solver:
         return make_solver(self.config, self.method_code, self.inspection.is_smooth, fresh)
 
 
 def method_code_of(config: MethodConfig) -> MethodCode:
+    """Return the user's classes that a method's config names."""
     search = config.parameters.get(LINE_SEARCH)
     return MethodCode(
         user_class(config.file, Rule, Method) if config.file else None,
@@ -83,7 +84,7 @@ def method_code_of(config: MethodConfig) -> MethodCode:
     )
 
 
-def problem_code_of(config: ProblemConfig) -> UserClass | None:
+def problem_code_of(config: ProblemConfig) -> UserClass[Problem] | None:
     return user_class(config.file, Problem) if config.file else None
 
 
@@ -96,15 +97,16 @@ def make_solver(
 ) -> Solver:
     """Make the solver. With `fresh`, it gets copies of the user's classes that nothing has used."""
     with blaming(paths_of(*code.classes), f"Cannot set up {config.method.name}"):
-        method, search = (c.load(fresh) if c else None for c in (code.method, code.search))
+        method = code.method.load(fresh) if code.method else None
+        search = code.search.load(fresh) if code.search else None
         return solver_for(config, method, is_smooth, search)
 
 
-def make_problem(config: ProblemConfig, code: UserClass | None, fresh: bool = False) -> Problem:
+def make_problem(
+    config: ProblemConfig, code: UserClass[Problem] | None, fresh: bool = False
+) -> Problem:
     """Make the problem, which checks its parameters and reads nothing yet."""
-    problem = code.load(fresh) if code else KINDS.get(config.kind)
-    if problem is None:
-        raise InputError(f"problem.kind must be one of {', '.join(KINDS)}. Use problem=NAME.")
+    problem = code.load(fresh) if code else KINDS[config.kind]
     if unknown := set(config.parameters) - set(problem.defaults()):
         raise InputError(f"problem.{unknown.pop()} is no key of {config.kind}.")
     if problem.instance is Problem.instance:
@@ -116,8 +118,6 @@ def make_problem(config: ProblemConfig, code: UserClass | None, fresh: bool = Fa
 
 def check_config(config: JobConfig) -> JobConfig:
     """Check a config's values, and return it with every default filled in."""
-    if config.precond not in ("none", "jacobi"):
-        raise InputError("precond must be none or jacobi.")
     solver = make_solver(config, method_code_of(config.method))
     config.check()
     for key, value in config.method.parameters.items():

@@ -62,6 +62,7 @@ def write_vector(path: str | os.PathLike[str], x: ArrayLike) -> None:
 def check_outputs(
     outputs: Sequence[str | None], configs: Sequence[JobConfig], command: Command
 ) -> None:
+    """Refuse outputs that are one file, or would replace an input. No file is read for this."""
     if not (given := [output for output in dict.fromkeys(outputs) if output]):
         return
     files = {_place(path): f"{what} {path}" for what, path in _files_read(configs, command)}
@@ -82,6 +83,7 @@ def check_outputs(
 
 
 def _files_read(configs: Sequence[JobConfig], command: Command) -> Iterator[tuple[str, Path]]:
+    """Yield the description and the path of each file that a command may read."""
     for problem in {repr(config.problem): config.problem for config in configs}.values():
         code = problem_code_of(problem)
         for path, what in make_problem(problem, code).input_paths().items():
@@ -126,7 +128,7 @@ def _place(path: str | Path) -> _Place:
 
 
 def _are_one_file(first: str, second: str) -> bool:
-    """For paths of one place. Those of files yet to be written may still differ in case."""
+    """Tell whether two paths of one `_Place`, which may differ in letter case, are one file."""
     existing = _nearest_existing(_real(first))
     return _real(first) == _real(second) or existing.is_file() or _ignores_case(existing)
 

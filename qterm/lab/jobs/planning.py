@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from qterm.errors import InputError
 from qterm.lab.jobs.execution import check, rehearse
@@ -33,6 +33,12 @@ from qterm.support.progress import log
 
 T = TypeVar("T")
 Task = Callable[[LoadedProblem], T]  # work on a problem, which can be sent to a worker
+
+
+class TaskRunner(Protocol):
+    """Runs a task on a setup's problem, in this process or in a worker."""
+
+    def __call__(self, task: Task[T], setup: Setup, /) -> T: ...
 
 
 class WorkerDied(Exception):
@@ -81,7 +87,7 @@ class Planner:
     def __init__(self, curves: str | None = None) -> None:
         """Make a planner whose jobs keep their curves as `tracking.curves` says, or else none."""
         # A pool replaces this, to run tasks where a crash does no harm.
-        self.run: Callable[[Task[Any], Setup], Any] = lambda task, setup: task(self.load(setup))
+        self.run: TaskRunner = lambda task, setup: task(self.load(setup))
         self._curves = curves
         self._problems = ProblemCache()
         self.problem_codes: dict[str, UserClass | None] = {}  # by the problem's key
@@ -89,6 +95,7 @@ class Planner:
         self._warned: set[str] = set()
 
     def plan(self, configs: Sequence[JobConfig]) -> Plan:
+        """Make a job of each config, and leave out those whose matrix cannot be had."""
         plan, named_by = Plan(), varying_keys(configs)
         for config in configs:
             try:
@@ -132,7 +139,7 @@ class Planner:
         if job.inspection.failure:
             raise InputError(f"{job.name}: {job.inspection.failure}")
         try:
-            run: Run = self.run(partial(rehearse, job, 1), job)
+            run = self.run(partial(rehearse, job, 1), job)
             if any(math.isnan(s.values.get(key, math.nan)) for key in wanted for s in run.starts):
                 return self.run(partial(rehearse, job, job.config.max_iter), job)
         except WorkerDied as death:
@@ -140,6 +147,8 @@ class Planner:
         return run
 
     def load(self, setup: Setup) -> LoadedProblem:
+        """Return a setup's problem. Its files are read again if it has left the cache."""
+
         def read_again() -> ProblemSource:
             key, source = _read(setup.config.problem)
             if key != setup.problem_key:
@@ -149,6 +158,7 @@ class Planner:
         return self._problems.load(setup.problem_key, read_again)
 
     def _inspect(self, setup: Setup) -> Inspection:
+        """Run as much of the user's code as is needed to tell what a job depends on."""
         config, key = setup.config, setup.problem_key
         if not config.problem.file:
             is_smooth = bool(traits_of(KINDS[config.problem.kind]).is_smooth)
@@ -164,7 +174,7 @@ class Planner:
         task = partial(inspect_starts, config, first, constants)
         return Inspection(
             is_smooth=is_smooth,
-            problem_id=digest(key, first.mark if first.is_repeatable else None),
+            problem_id=digest(key, first.signature if first.is_repeatable else None),
             method=method,
             problem=self._once((key, config.seed, config.starts, constants), self.run, task, setup),
         )

@@ -21,7 +21,7 @@ _WORKER = 1e-7  # and one in a worker, which may round differently, costs the jo
 _SINGLE_PRECISION = 1e-4
 
 
-class Differs(InputError):
+class CodeDiffers(InputError):
     """A user's code is not the same here as where the job was planned."""
 
 
@@ -65,16 +65,17 @@ class Behaviour:
     needs_own_problem: bool = False  # a method failed on the small problem
 
     @cached_property
-    def mark(self) -> list[str] | str:
-        """Return its share of an identity. Probes that agree nearly always round alike."""
+    def signature(self) -> list[str] | str:
+        """Return the behaviour's part of an identity. Probes that agree mostly round alike."""
         if not self.is_repeatable:
             return uuid.uuid4().hex
         return [f"{size:.11e} {size + along / 2:.11e}" for size, along in self.probe.numbers]
 
     def verify(self, found: Probe, name: str) -> None:
+        """Raise CodeDiffers unless a probe that was taken later, or elsewhere, agrees."""
         tolerance = _SINGLE_PRECISION if found.is_single else _WORKER
         if self.is_repeatable and not self.probe.agrees(found.numbers, tolerance):
-            raise Differs(
+            raise CodeDiffers(
                 f"{name} is not the same as when the command began. Either what it reads has "
                 "changed since, or a worker has other files, variables or settings than it."
             )

@@ -12,7 +12,7 @@ from qterm.errors import InputError
 from qterm.lab.analysis.study import Study
 from qterm.lab.jobs.identity import code_digest, digest
 from qterm.lab.jobs.job import method_code_of
-from qterm.lab.jobs.schema import literal, read_yaml
+from qterm.lab.jobs.schema import escaped, read_yaml
 from qterm.lab.jobs.user_code import is_from_python, load_class
 from qterm.lab.model.config import MethodConfig, Settings
 from qterm.method import Method
@@ -20,7 +20,7 @@ from qterm.methods import ALL
 from qterm.rule import Rule
 from qterm.support.progress import log
 
-CODE_LINE = "# Tuned on the code "  # before its digest
+_CODE_LINE = "# Tuned on the code "  # before its digest
 _FORMULAS = ("qterm.methods.", "qterm.stepsizes")  # the modules of the built-in methods
 
 
@@ -30,24 +30,25 @@ def names_a_saved_method(choice: object) -> bool:
     )
 
 
-def saved_method(file: str) -> Settings:
+def read_method(file: str) -> Settings:
     """Read a method with its parameters from a file, such as a tuning study saves."""
     saved = read_yaml(Path(file).expanduser(), "method file")
     if "file" in saved:
-        saved = {"name": literal(load_class(str(saved["file"]), Rule, Method).name)} | saved
+        saved = {"name": escaped(load_class(str(saved["file"]), Rule, Method).name)} | saved
     elif str(saved.get("name")) not in ALL:
         raise InputError(f"{file} must name a method, in a line such as 'name: alg1'.")
-    tuned_on = re.search(CODE_LINE + r"(\w+)", Path(file).expanduser().read_text("utf-8"))
-    if tuned_on and tuned_on[1] != method_digest(MethodConfig.from_dict(saved)):
+    tuned_on = re.search(_CODE_LINE + r"(\w+)", Path(file).expanduser().read_text("utf-8"))
+    if tuned_on and tuned_on[1] != _method_digest(MethodConfig.from_dict(saved)):
         log.warning(f"The code of {saved['name']} has changed since {file} was tuned.")
     return saved
 
 
 def method_text(study: Study, method: MethodConfig) -> str:
+    """Return the YAML text of a method with a study's best parameters."""
     found = study.best.parameters if study.best else {}
     heading = f"# From the study {study.id}. Use it with method=PATH.\n# {study.verdict()}\n"
-    heading += f"{CODE_LINE}{method_digest(method)}\n"
-    values = {key: literal(value) for key, value in (method.as_dict() | found).items()}
+    heading += f"{_CODE_LINE}{_method_digest(method)}\n"
+    values = {key: escaped(value) for key, value in (method.as_dict() | found).items()}
     return heading + yaml.safe_dump(values, sort_keys=False)
 
 
@@ -73,7 +74,7 @@ def save_method(study: Study, method: MethodConfig, folder: Path) -> Path | None
     return path
 
 
-def method_digest(config: MethodConfig) -> str:
+def _method_digest(config: MethodConfig) -> str:
     """Return a digest of a method's own code, and of the built-in formulas that it rests on."""
     code = method_code_of(config)
     bases = (code.method.load() if code.method else ALL[config.name]).__mro__

@@ -32,6 +32,7 @@ from qterm.support.text import did_you_mean
 CLASS_GROUPS = ("method", "problem")  # the groups whose keys depend on the class that is chosen
 NAMING_KEYS = {"method": "name", "problem": "kind"}
 BUILT_IN: dict[str, Mapping[str, type]] = {"method": ALL, "problem": KINDS}
+_BASES = {"method": (Rule, Method), "problem": (Problem,)}
 _ROOT_TYPES = get_type_hints(Solving) | get_type_hints(Running) | {"output": str | None}
 _ROOT_TYPES |= {"tracking": dict, "precond": dict, "tune": dict | None}
 ROOT_KEYS = (*CLASS_GROUPS, *_ROOT_TYPES)
@@ -47,13 +48,13 @@ _UNRESOLVED = re.compile(r"\$\{|\?\?\?")
 Types = dict[str, Any]  # such as int, float | None or tuple[str, ...], by key
 
 
-def class_of(group: str, node: Settings) -> Any:
+def class_of(group: str, node: Settings) -> type[Rule | Method | Problem] | None:
     """Return the class that a method's or a problem's config names, or None if it is unresolved."""
     key, built_in = NAMING_KEYS[group], BUILT_IN[group]
     if _UNRESOLVED.search(name := str(node.get("file") or node.get(key))):
         return None
     if node.get("file"):
-        return load_class(name, *((Rule, Method) if group == "method" else (Problem,)))
+        return load_class(name, *_BASES[group])
     if name not in built_in:
         given = f"'{key}: {name}'" if key in node else ", ".join(node) or "no keys"
         raise InputError(
@@ -69,7 +70,7 @@ def types_of(group: str, node: Settings) -> Types:
         return dict.fromkeys(node, object)
     kinds, defaults = kinds_of(chosen), chosen.defaults()
     own = {k: kinds[k] | None if v is None else kinds[k] for k, v in defaults.items()}
-    if group == "problem":
+    if issubclass(chosen, Problem):
         return own | {"kind": str, "name": str | None, "file": str | None}
     searching = line_search_keys(chosen)
     if LINE_SEARCH in searching and not _UNRESOLVED.search(str(node.get(LINE_SEARCH))):
@@ -78,19 +79,22 @@ def types_of(group: str, node: Settings) -> Types:
     return own | optional | {"name": str, "file": str | None, "search": dict | None}
 
 
+def _defaults_of(group: str, node: Settings) -> Settings:
+    if (chosen := class_of(group, node)) is None:
+        return {}
+    if issubclass(chosen, Problem):
+        return {"kind": chosen.kind, **chosen.defaults(), "name": chosen.name or None}
+    unset = dict.fromkeys(line_search_keys(chosen))
+    return {"name": chosen.name, **chosen.defaults(), **unset, "search": {}}
+
+
 def completed(config: Settings) -> Settings:
     """Return a config with the default of every key that its files leave out."""
     for group in CLASS_GROUPS:
         if not isinstance(config.get(group), dict):
             raise InputError(f"A job needs a {group}. See qterm --help.")
-    method, problem = (class_of(group, config[group]) for group in CLASS_GROUPS)
-    defaults: Settings = {"method": {}, "problem": {}, "precond": {"name": "none"}}
-    if method:
-        unset = dict.fromkeys(line_search_keys(method))
-        defaults["method"] = {"name": method.name, **method.defaults(), **unset, "search": {}}
-    if problem:
-        name = problem.name or None
-        defaults["problem"] = {"kind": problem.kind, **problem.defaults(), "name": name}
+    defaults: Settings = {group: _defaults_of(group, config[group]) for group in CLASS_GROUPS}
+    defaults["precond"] = {"name": "none"}
     defaults |= dataclasses.asdict(Solving()) | {"output": None} | dataclasses.asdict(Running())
     defaults["tune"] = dataclasses.asdict(Tuning()) if config.get("tune") else None
     return merged(defaults, config)
@@ -115,6 +119,7 @@ def nested(key: str, value: object) -> Any:
 
 
 def has_key(config: object, key: str) -> bool:
+    """Return whether a config has a dotted key."""
     first, dot, rest = key.partition(".")
     return (
         isinstance(config, dict) and first in config and (not dot or has_key(config[first], rest))
@@ -122,6 +127,7 @@ def has_key(config: object, key: str) -> bool:
 
 
 def without(config: Settings, key: str) -> Settings:
+    """Return a copy of a config that lacks a dotted key."""
     first, dot, rest = key.partition(".")
     kept = {name: value for name, value in config.items() if name != key}
     return kept | {first: without(config[first], rest)} if dot else kept
@@ -155,32 +161,33 @@ def resolved(config: Settings, key: str = "") -> Settings:
 def typed(config: Settings, *, is_resolved: bool) -> Settings:
     """Return a config with each value converted to its key's type, or refuse one that has none."""
 
-    def node(prefix: str, values: Settings, types: Types) -> Settings:
+    def typed_node(prefix: str, values: Settings, types: Types) -> Settings:
         return {
             key: value
             if not is_resolved and isinstance(value, str) and _UNRESOLVED.search(value)
-            else _converted(prefix + str(key), value, types.get(key, object))
+            else converted(prefix + str(key), value, types.get(key, object))
             for key, value in values.items()
         }
 
-    config = node("", config, _ROOT_TYPES | dict.fromkeys(CLASS_GROUPS, dict))
+    config = typed_node("", config, _ROOT_TYPES | dict.fromkeys(CLASS_GROUPS, dict))
     for group in (*CLASS_GROUPS, *_FIXED_GROUPS):
         if isinstance(values := config.get(group), dict):
             types = _FIXED_GROUPS.get(group) or types_of(group, values)
             for key in values if group in _FIXED_GROUPS else ():
                 check_key(f"{group}.{key}", {group: types})
-            config[group] = node(f"{group}.", values, types)
+            config[group] = typed_node(f"{group}.", values, types)
     return config
 
 
-def _converted(key: str, value: Any, kind: Any) -> object:
+def converted(key: str, value: Any, kind: Any) -> Any:
+    """Return a key's value as the type `kind`, or refuse it."""
     if kind is object or type(value) is kind:
         return value
     if isinstance(kind, UnionType):
         kinds = get_args(kind)
-        return value if type(value) in kinds else _converted(key, value, kinds[0])
+        return value if type(value) in kinds else converted(key, value, kinds[0])
     if get_origin(kind) is tuple and isinstance(value, list | tuple):
-        return [_converted(key, item, get_args(kind)[0]) for item in value]
+        return [converted(key, item, get_args(kind)[0]) for item in value]
     if kind is float and key.startswith("method.") and str(value).endswith("/L"):
         return value  # the method checks it, and its solver finds L for each instance
     if key == "problem.drop" and kind is str and isinstance(value, list):
@@ -213,6 +220,6 @@ def keys_of_search(choice: object) -> dict[str, type]:
     return {f"line_search_{k}": kinds_of(search)[k] for k in search.defaults()} if search else {}
 
 
-def literal(value: object) -> object:
+def escaped(value: object) -> object:
     """Escape a text, so that a config takes no part of it for an interpolation."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

@@ -49,7 +49,7 @@ def _class_in(sources: Sources, name: str) -> type:
     return getattr(_import(sources)[0], name)
 
 
-def without(sources: Sources, unwanted: Set[str], kept: str) -> Sources:
+def cut_out(sources: Sources, unwanted: Set[str], kept: str) -> Sources:
     """Cut these classes out of the first text, with the definitions that nothing else uses."""
     body, lines = ast.parse(sources[0].text).body, sources[0].text.split("\n")
     defined = {node: getattr(node, "name", None) or _assigned(node) for node in body}

@@ -11,22 +11,24 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from qterm.errors import InputError
 from qterm.lab.jobs.fingerprint import Fingerprint
-from qterm.lab.jobs.source_files import ClassInFile, Sources, import_file, without
+from qterm.lab.jobs.source_files import ClassInFile, Sources, cut_out, import_file
 from qterm.lab.jobs.watchdog import watchdog
 from qterm.method import Method
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
 from qterm.support.parameters import snake_case
 
+T_co = TypeVar("T_co", covariant=True)
+
 _PREFIX = "python:"  # begins the reference to a class from a script or a notebook
 
 
 @dataclass(frozen=True)
-class UserClass:
+class UserClass(Generic[T_co]):
     """A class as it was when the command began, so that an edit cannot split a sweep."""
 
     digest: str
@@ -36,7 +38,7 @@ class UserClass:
     sources: Sources = field(repr=False)  # of its files, without the other methods there
     from_file: bool  # its text says all, so another process makes the very same class
 
-    def load(self, fresh: bool = False) -> Any:
+    def load(self, fresh: bool = False) -> type[T_co]:
         """Return the class, or with `fresh` a copy of it that shares no state with any other."""
         if self.digest in _classes and not (fresh and self.recipe):
             return _classes[self.digest]
@@ -45,14 +47,14 @@ class UserClass:
         return made if fresh else _classes.setdefault(self.digest, made)
 
 
-# What the present command has taken.
-_taken: dict[str, UserClass] = {}  # by reference
+# What the present command has captured.
+_captured: dict[str, UserClass] = {}  # by reference
 _classes: dict[str, type] = {}  # by digest
 
 
 def forget() -> None:
-    """Begin a command, which reads its files and takes its classes anew."""
-    _taken.clear()
+    """Begin a command, which reads its files and captures its classes anew."""
+    _captured.clear()
     _classes.clear()
     _imported.cache_clear()
 
@@ -71,11 +73,11 @@ def names_a_class(choice: object) -> bool:
 
 
 def reference_to(cls: type) -> str:
-    """Take a script's or a notebook's class as it is now, and return what names it in a config."""
+    """Capture a script's or a notebook's class as it is now, and return its name in a config."""
     reference = _PREFIX + cls.__name__
-    if reference not in _taken:
-        _taken[reference] = _take(cls, (), None, set())
-    if _taken[reference].load() is not cls:
+    if reference not in _captured:
+        _captured[reference] = _capture(cls, (), None, set())
+    if _captured[reference].load() is not cls:
         raise InputError(f"Two classes are called {cls.__name__}. Rename one of them.")
     return reference
 
@@ -86,12 +88,13 @@ def load_class(reference: str, *bases: type) -> Any:
 
 
 def user_class(reference: str, *bases: type) -> UserClass:
-    if reference not in _taken and is_from_python(reference):
+    """Return the class that a reference names, as it was when the command first asked for it."""
+    if reference not in _captured and is_from_python(reference):
         raise InputError(f"{reference} was defined in Python, so only qterm.lab.run can run it.")
     key = reference if is_from_python(reference) else f"{reference} {bases[0].__name__}"
-    if key not in _taken:
-        _taken[key] = _read(reference, bases)
-    return _taken[key]
+    if key not in _captured:
+        _captured[key] = _read(reference, bases)
+    return _captured[key]
 
 
 @functools.cache
@@ -108,6 +111,7 @@ def _imported(path: Path) -> tuple[ModuleType, Sources, Set[str]]:
 
 
 def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
+    """Import a file, and capture the class that is named, or else its only one of these kinds."""
     file, name = (reference, "") if reference.endswith(".py") else reference.rsplit(":", 1)
     nouns = [snake_case(base.__name__).replace("_", " ") for base in bases]
     if not (path := Path(file).expanduser().absolute()).is_file():
@@ -121,8 +125,8 @@ def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
     if (name := name or (own[0] if len(own) == 1 else "")) in classes:
         # An edit to another method in the file must not run this class's jobs again.
         methods = {key for key, cls in known.items() if issubclass(cls, Rule | Method | LineSearch)}
-        own_sources = without(sources, methods, kept=name)
-        return _take(classes[name], own_sources, ClassInFile(sources, name), in_memory)
+        own_sources = cut_out(sources, methods, kept=name)
+        return _capture(classes[name], own_sources, ClassInFile(sources, name), in_memory)
     if not own:
         kinds = " or ".join(f"qterm.{base.__name__}" for base in bases)
         raise InputError(f"{file} defines no subclass of {kinds}.")
@@ -130,7 +134,9 @@ def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
     raise InputError(f"{file} {fault}. Use {' or '.join(f'{file}:{key}' for key in own)}.")
 
 
-def _take(cls: type, sources: Sources, file: ClassInFile | None, in_memory: Set[str]) -> UserClass:
+def _capture(
+    cls: type, sources: Sources, file: ClassInFile | None, in_memory: Set[str]
+) -> UserClass:
     """Pickle a class: as the text of its files, unless it uses modules in the caller's memory."""
     fingerprint = Fingerprint(cls, sources)
     from_file = bool(file) and in_memory.isdisjoint(fingerprint.modules)
@@ -145,6 +151,7 @@ def _take(cls: type, sources: Sources, file: ClassInFile | None, in_memory: Set[
 
 
 def _by_value(cls: type, modules: set[str]) -> bytes:
+    """Pickle a class with its code and that of these modules, or return nothing if that fails."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):

@@ -91,7 +91,8 @@ class MethodConfig:
     file: str | None = None  # where a user's rule is, as FILE.py or FILE.py:Class
     # The parameters that the command set away from their defaults. Labels show them.
     changed: tuple[str, ...] = field(default=(), compare=False, repr=False)
-    search: Settings = field(default_factory=dict, compare=False, repr=False)  # see `read_space`
+    # The ranges that a study searches, by parameter, as they were written.
+    search: Mapping[str, object] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
     def from_dict(cls, given: Settings) -> Self:
@@ -129,7 +130,7 @@ class JobConfig(Solving):
     method: MethodConfig
     problem: ProblemConfig
     precond: str = "none"
-    added: Settings = field(default_factory=dict)  # the keys that the user added with +
+    added: Mapping[str, object] = field(default_factory=dict)  # the keys that were given with +
     has_default_test: bool = field(default=False, compare=False)  # no stop, tol or atol was set
     output: str | None = field(default=None, compare=False, repr=False)  # the solution's file
 
@@ -149,6 +150,11 @@ class JobConfig(Solving):
             **{key: given[key] for key in keys_of(Solving) if key in given},
         )
 
+    def check(self) -> None:
+        super().check()
+        if self.precond not in ("none", "jacobi"):
+            raise InputError("precond must be none or jacobi.")
+
     def with_test(self, is_smooth: bool) -> Self:
         """Return the job with the test that suits its problem, unless the user chose one.
 
@@ -159,6 +165,7 @@ class JobConfig(Solving):
         return dataclasses.replace(self, stop="gradient_max", tol=0.0, atol=1e-6)
 
     def as_dict(self) -> Settings:
+        """Return the settings that decide the job's results, nested as in a config file."""
         return {
             "method": self.method.as_dict(),
             "problem": self.problem.as_dict(),

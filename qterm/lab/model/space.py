@@ -51,6 +51,7 @@ class Dimension:
         return min(max(short, self.low), self.high)
 
     def spaced(self, count: int) -> list[Value]:
+        """Return all listed values, or up to `count` evenly spaced ones from end to end."""
         if self.values:
             return self.values
         if count >= self.size:

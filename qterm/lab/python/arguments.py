@@ -103,20 +103,20 @@ def _settings(key: str, value: object) -> Overrides:
     """Return what one value of a key sets. A class stands for its name or its reference."""
     if key in schema.CLASS_GROUPS and isinstance(value, dict):
         named = {k: _name_of(key, v) if isinstance(v, type) else v for k, v in value.items()}
-        return tuple(s if s.role is Role.CHOICE else _literal(s) for s in settings_of(key, named))
+        return tuple(s if s.role is Role.CHOICE else _escaped(s) for s in settings_of(key, named))
     if key == "method.line_search" and isinstance(value, type | LineSearch):
         name, prefix, role = _name_of(key, value), f"{key}_", Role.PLAIN
     elif key in _GROUPS:
         name, prefix, role = _name_of(key, value), f"{key}.", Role.CHOICE
     else:
-        return tuple(map(_literal, settings_of(key.lstrip("+"), value, key)))
+        return tuple(map(_escaped, settings_of(key.lstrip("+"), value, key)))
     values = values_of(value) if isinstance(value, Parametrised) else {}
-    own = (_literal(Setting(prefix + k, v, Role.OBJECT)) for k, v in values.items())
+    own = (_escaped(Setting(prefix + k, v, Role.OBJECT)) for k, v in values.items())
     return (*settings_of(key, name, role=role), *own)
 
 
-def _literal(setting: Setting) -> Setting:
-    return setting._replace(value=schema.literal(setting.value))
+def _escaped(setting: Setting) -> Setting:
+    return setting._replace(value=schema.escaped(setting.value))
 
 
 def _name_of(key: str, choice: object) -> str:

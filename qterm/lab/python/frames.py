@@ -17,6 +17,7 @@ Columns = dict[str, Value]  # one row
 
 
 def frame_of(store: Store, names: str | Sequence[str] | None, per_start: bool) -> pandas.DataFrame:
+    """Return the rows of the named sweeps or studies, or by default of the latest."""
     latest = None if names else next(store.parents(("sweep",)), None)
     parents = [latest] if latest else store.commands(names)
     if len({parent.tags[layout.KIND] for parent in parents}) > 1:

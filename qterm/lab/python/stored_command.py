@@ -105,6 +105,7 @@ class StoredCommand:
 
 
 def run_given(given: Mapping[str, object]) -> StoredCommand:
+    """Run the sweep or the studies that these keys of the command line ask for."""
     with seeded(0):  # which puts the caller's generators back
         command = command_from(given)
         uri = locate(command.running.tracking.uri)
@@ -129,6 +130,7 @@ def _warn_of(skipped: Mapping[str, str]) -> None:
 
 
 def _jobs(runs: list[Run]) -> pandas.DataFrame:
+    """Return the summary of a sweep, with a row for each job and no column that is empty."""
     results, jobs, configs = Results(runs), job_rows(runs), [run.config for run in runs]
     cost, shown, rows = results.cost, results.shown_measures, []
     for job in jobs:

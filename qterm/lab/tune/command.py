@@ -39,6 +39,7 @@ class EndedStudies:
 
 
 def run_studies(command: Command, progress: Progress = no_progress) -> EndedStudies:
+    """Plan all of a command's studies, and then run and store one after another."""
     tuning, planner, watcher = command.tune or Tuning(), Planner(), command.watcher
     ended, files = list[Study](), {}
     with open_pool(command, planner) as pool, ExitStack() as opened:

@@ -31,8 +31,8 @@ _LEAST_FAMILIES = 3  # one to tune on, and two for an interval
 
 
 @dataclass(frozen=True)
-class Member:
-    """One of a study's problems, with the method at its default parameters."""
+class StudyJob:
+    """A study's method at its default parameters, on one of the study's problems."""
 
     job: Job
     config: JobConfig  # with no line search but the user's, so that a saved method suits Ax = b too
@@ -50,7 +50,7 @@ class StudyPlan:
     """All that a study will run, apart from the parameters that a sampler chooses."""
 
     study: Study  # with no id and no trials yet
-    members: list[Member]  # those that the trials run
+    members: list[StudyJob]  # those that the trials run
     default: Point
     points: list[Point] | None  # every trial's parameters, unless a sampler chooses them
     validating: dict[str, JobConfig]  # what the validation runs for a job, by its identity
@@ -87,7 +87,7 @@ def plan_studies(
 
     plan.check(check)
     members = [
-        Member(job, config, space, runs[job.identity])
+        StudyJob(job, config, space, runs[job.identity])
         for job, config, space in zip(plan.jobs, configs, spaces, strict=True)
         if job
     ]
@@ -95,7 +95,7 @@ def plan_studies(
     # Where a problem has no fresh start, every second family of problems is kept from the trials.
     has_fixed_start = any(run.one_start for run in runs.values())
     held_out = sorted({run.family for run in runs.values()})[::2] if has_fixed_start else []
-    groups: dict[str, dict[str, Member]] = defaultdict(dict)
+    groups: dict[str, dict[str, StudyJob]] = defaultdict(dict)
     for member in members:
         fixed = {k: v for k, v in member.config.method.as_dict().items() if k not in member.space}
         groups[repr([fixed, member.config.precond, member.space])][member.job.identity] = member
@@ -124,7 +124,7 @@ def _check_size(spaces: Sequence[Space], tuning: Tuning, first: MethodConfig) ->
     check_bytes(16 * RESAMPLES * starts, f"An interval over tune.validation_starts={starts}")
 
 
-def _objective(chosen: Measure | None, members: Sequence[Member]) -> Measure:
+def _objective(chosen: Measure | None, members: Sequence[StudyJob]) -> Measure:
     """Return the chosen measure if it suits every member, or else what a sweep is ranked by."""
     goals, recorded = {member.config.goal for member in members}, [m.recorded for m in members]
     if len(goals) > 1:
@@ -152,17 +152,18 @@ def _objective(chosen: Measure | None, members: Sequence[Member]) -> Measure:
 
 
 def _plan(
-    members: list[Member],
+    members: list[StudyJob],
     held_out: list[str],
     tuning: Tuning,
     objective: Measure,
     named_by: list[str],
     plan: Plan,
 ) -> StudyPlan:
+    """Plan the study of one method. `named_by` has the keys that tell it from its siblings."""
     seen, unseen = _split(members, held_out)
     first, space, starts = members[0], members[0].space, tuning.validation_starts
     for member in members:
-        _check_member(member, first.config.method, starts)
+        _check_job(member, first.config.method, starts)
     default, points = {key: first.config.method.parameters.get(key) for key in space}, None
     if not space or tuning.sampler == "grid" or size(space) < tuning.trials:
         points = [default, *(p for p in grid(space, max(1, tuning.trials - 1)) if p != default)]
@@ -192,7 +193,7 @@ def _plan(
     return StudyPlan(study, seen, default, points, fresh, search, identity)
 
 
-def _split(members: list[Member], held_out: list[str]) -> tuple[list[Member], list[Member]]:
+def _split(members: list[StudyJob], held_out: list[str]) -> tuple[list[StudyJob], list[StudyJob]]:
     """Return the members that a study's trials run, and those that its validation runs."""
     if not held_out:
         return members, members
@@ -209,7 +210,7 @@ def _split(members: list[Member], held_out: list[str]) -> tuple[list[Member], li
     )
 
 
-def _check_member(member: Member, method: MethodConfig, validation_starts: int) -> None:
+def _check_job(member: StudyJob, method: MethodConfig, validation_starts: int) -> None:
     for key, value in member.config.method.parameters.items():
         if value != method.parameters.get(key):
             listed = shell.quote(f"method.search.{key}.values=[a,b]")
@@ -222,7 +223,7 @@ def _check_member(member: Member, method: MethodConfig, validation_starts: int) 
         check_starts(run.config, run.unknowns, "tune.validation_starts", validation_starts)
 
 
-def _overrides(member: Member) -> list[str]:
+def _overrides(member: StudyJob) -> list[str]:
     """Return the settings that choose the method, with its fixed parameters that are no default."""
     method, precond = member.config.method, member.config.precond
     bare = dataclasses.replace(member.config, method=dataclasses.replace(method, parameters={}))

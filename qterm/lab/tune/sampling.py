@@ -18,6 +18,7 @@ _ATTEMPTS = 20
 
 
 def propose(planned: Study, seed: int, history: Sequence[Trial], count: int) -> list[Point]:
+    """Return the parameters of the next `count` trials, given those that have ended."""
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:

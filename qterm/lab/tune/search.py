@@ -3,11 +3,10 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from qterm.errors import InputError
 from qterm.lab.jobs.job import make_solver, method_code_of
-from qterm.lab.jobs.schema import keys_of_search
+from qterm.lab.jobs.schema import converted, keys_of_search
 from qterm.lab.model.config import JobConfig
 from qterm.lab.model.space import Dimension, Point, Space
 from qterm.lab.solvers.methods import FIRST_STEP, LINE_SEARCH, LINE_SEARCH_KEYS
@@ -28,6 +27,7 @@ def with_line_search(config: JobConfig) -> JobConfig:
 
 
 def space_of(config: JobConfig) -> Space:
+    """Return the search space of a job's method, and refuse ends that a built-in one refuses."""
     code, parameters = method_code_of(config.method), config.method.parameters
     method = code.method.load() if code.method else ALL[config.method.name]
     kinds = {key: kinds_of(method)[key] for key in method.defaults()}
@@ -69,26 +69,19 @@ def _dimension(name: str, given: object, kind: type) -> Dimension:
     if (values := given.get("values")) is not None:
         if not (isinstance(values, list) and values):
             raise InputError(f"{name}.values must be a list that is not empty. {forms}")
-        typed = (v if str(v).endswith("/L") else _typed(name, v, kind) for v in values)
-        return Dimension(values=list(dict.fromkeys(typed)))
+        return Dimension(values=list(dict.fromkeys(converted(name, v, kind) for v in values)))
     if not {"low", "high"} <= set(given) or kind not in (int, float):
         raise InputError(f"{name} is neither a range of numbers nor a list. {forms}")
     kind = int if given.get("whole") else kind
-    low, high = (_typed(name, given[end], kind) for end in ("low", "high"))
-    log = _typed(f"{name}.log", given.get("log", False), bool)
+    low, high = (converted(f"{name}.{end}", given[end], kind) for end in ("low", "high"))
+    if isinstance(low, str) or isinstance(high, str):
+        raise InputError(f"{name} takes multiples of 1/L only as a list, such as [1/L,1.5/L].")
+    log = converted(f"{name}.log", given.get("log", False), bool)
     if not -math.inf < low <= high < math.inf:
         raise InputError(f"{name} needs finite ends with low at most high, not {low} and {high}.")
     if log and low <= 0:
         raise InputError(f"{name} has a log scale, so its low end must be positive, not {low}.")
     return Dimension(values=[low]) if low == high else Dimension(low, high, log)
-
-
-def _typed(name: str, value: object, kind: type) -> Any:
-    accepted = {float: (int, float), str: (str, int, float)}.get(kind, (kind,))
-    is_whole = kind is int and isinstance(value, float) and value.is_integer()
-    if type(value) not in accepted and not is_whole:
-        raise InputError(f"{name} takes values of type {kind.__name__}, not {value!r}.")
-    return kind(value)
 
 
 def size(space: Space) -> float:

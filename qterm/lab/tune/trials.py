@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from qterm.lab.analysis.penalties import Limit, limit_for, penalised
 from qterm.lab.analysis.statistics import geometric_mean
 from qterm.lab.analysis.study import Trial, TrialState, Validation, converged_share, scored
-from qterm.lab.jobs.execution import pass_on_trouble
+from qterm.lab.jobs.execution import log_failure
 from qterm.lab.jobs.planning import Planner
 from qterm.lab.model.config import JobConfig
 from qterm.lab.model.records import Run
@@ -68,13 +68,14 @@ class Evaluator:
                 wanted[job.identity].append(number)
         done: dict[str, Run] = {}
         for ended in self._pool.run(list(jobs.values())) if jobs else ():
-            pass_on_trouble(jobs[ended.identity], ended, self._complaints)
+            log_failure(jobs[ended.identity], ended, self._complaints)
             done[ended.identity] = ended.run
             for number in dict.fromkeys(wanted[ended.identity]):
                 if all(identity in done for identity in identities[number]):
                     yield number, [done[identity] for identity in identities[number]]
 
     def _scored(self, number: int, point: Point, runs: list[Run]) -> Trial:
+        """Make a trial of a point's runs, with a penalty for each start that did not converge."""
         if failed := next((run for run in runs if run.failure is not None), None):
             return Trial(number, point, TrialState.FAILED, failure=failed.failure, lost=failed.lost)
         objective = self.plan.study.objective

@@ -281,6 +281,7 @@ def _commented_names(comments: list[str], grid: _Grid) -> list[str]:
 
 
 def _layout(top: list[CellLine], names: list[str], hints: Hints) -> _Layout:
+    """Decide which columns label the rows, which are features, and which is the target."""
     filled = [j for j, name in enumerate(names) if name or any(_column(top, j))]
     index = list(takewhile(lambda j: not names[j], filled[:-1])) if any(names) else []
     target, features = choose(hints, names, filled[len(index) :])
@@ -351,6 +352,7 @@ def _read_at_once(
 def _read_by_cell(
     body: list[TextLine], grid: _Grid, decimal: str | None, layout: _Layout
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Read a table in any spelling, or refuse its first wrong cell by line and column."""
     rows, filled = _split(body, grid.separator), set(layout.filled)
     labels = _column(rows, layout.target)
     classes = _classes(labels)

@@ -49,6 +49,7 @@ def recognises(data: bytes) -> bool:
 
 
 def read(data: bytes, hints: Hints) -> Array:
+    """Read a Matrix Market file, and fill in the triangle that a symmetric one leaves out."""
     if b"Market" + NO_BREAK_SPACE in data[:HEAD_BYTES]:  # copied from a web page
         data = data.replace(NO_BREAK_SPACE, b" ")
     header = _header(data)

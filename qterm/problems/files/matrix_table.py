@@ -17,6 +17,7 @@ _SCALE = re.compile(r"\s*1\.0e[-+]\d+\s*\*\s*|\s*Columns? \d+( through \d+)?\s*"
 
 
 def read(data: bytes, hints: Hints) -> NDArray[np.float64]:
+    """Read a matrix, or the vectors of length `hints.length`, or refuse a line by its number."""
     _refuse_marked(data)
     lines = _lines(data)
     separator = text.declared_separator(lines) or text.separator_of(lines, hints.decimal)
@@ -139,6 +140,7 @@ def _is_numbered_both_ways(rows: list[CellLine]) -> bool:
 
 
 def _has_row_labels(heading: list[str], rows: list[CellLine], hints: Hints) -> bool:
+    """Return whether the first column labels the rows, and so holds no values."""
     column, width = [cells[0] for _, cells in rows], len(rows[-1][1])
     if all(map(_is_word, column)) or (len(heading) == width and not heading[0]):
         return True
@@ -254,6 +256,7 @@ def _refuse_marked(data: bytes) -> None:
 
 
 def _refuse_listed_matrix(rows: list[CellLine]) -> None:
+    """Refuse a list of (row, column, value), which would pass for a dense matrix."""
     first = rows[0][1]
     has_sizes = len(first) != len(rows[-1][1]) and all(map(str.isdecimal, first))
     entries = [cells for _, cells in (rows[1:] if has_sizes else rows)]
@@ -273,6 +276,7 @@ def _refuse_listed_matrix(rows: list[CellLine]) -> None:
 
 
 def _refuse_listed_vector(rows: list[CellLine], length: int) -> None:
+    """Refuse a vector whose first line gives its size, which would pass for a value."""
     (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
     if len(rest) == length and first == [rest[0][0], rest[-1][0]] and first[1].isdecimal():
         raise InputError(

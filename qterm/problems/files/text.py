@@ -209,6 +209,7 @@ def plain_values(cells: list[str]) -> NDArray[np.float64] | None:
 
 
 def _number(cell: str, mark: str, line: int) -> float:
+    """Return a cell's value with this decimal mark, or say why it has none."""
     parts = _parts(cell)
     mantissa = parts and _MANTISSA[mark].fullmatch(parts["digits"])
     if parts and mantissa:

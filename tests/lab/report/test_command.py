@@ -70,7 +70,7 @@ def test_stopped_commands_say_what_is_kept_and_what_is_lacking(qterm_, monkeypat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("qterm.lab.sweep.pass_on_trouble", interrupt)
+        patch.setattr("qterm.lab.sweep.log_failure", interrupt)
         patch.setattr("qterm.lab.cli.report._list", interrupt)
         assert "jobs are kept" in qterm_("seed=0,1,2 problem.n=10 workers=1", status=130).err
         assert qterm_("report --list", status=130).err == "Stopped.\n"

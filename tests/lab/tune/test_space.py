@@ -25,7 +25,8 @@ def space(**search):
         ({"psi": {"low": 1, "high": 2}}, "neither a range"),
         ({"tau": {"low": 0.5, "high": 0.1}}, "low at most high"),
         ({"tau": {"low": 0, "high": 1, "log": True}}, "must be positive"),
-        ({"r": {"low": 1.5, "high": 4}}, "type int"),
+        ({"r": {"low": 1.5, "high": 4}}, "low=1.5 has the wrong type: give a whole number"),
+        ({"tau": {"low": "1/L", "high": "2/L"}}, "only as a list"),
         ({"r": []}, "not empty"),
     ],
 )

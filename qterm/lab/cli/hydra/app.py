@@ -129,6 +129,7 @@ def read_command(argv: Sequence[str], line: str) -> Command | None:
 def _compose(
     composer: Composer, arguments: list[str], flags: argparse.Namespace, line: str
 ) -> Command:
+    """Expand the overrides into a command, with Hydra's launcher and folders if it asks."""
     master = composer.whole(shared := _shared_choices(composer, arguments))
     if master.hydra.sweeper._target_ != BASIC_SWEEPER:
         raise InputError(SWEEPERS)

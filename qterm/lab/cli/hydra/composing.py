@@ -101,6 +101,7 @@ class Repository(ConfigRepository):
         return next((source for source in others if source.is_config(config_path)), found)
 
     def load_config(self, config_path: str) -> ConfigResult | None:
+        """Load an option, and turn each user's file that its defaults name into an option too."""
         if config_path.startswith("experiment/by_") and not self.config_exists(config_path):
             config_path = re.sub("_(?=_|$)", "", config_path)  # a namesake's option ends in _
         if (option := self._options.get(config_path)) is not None:
@@ -182,6 +183,7 @@ class Composer:
         return self.hydra.compose_config(self.config_name, [*self.fixed, *groups], RunMode.MULTIRUN)
 
     def _compose(self, groups: tuple[str, ...]) -> Defaults:
+        """Merge the files that Hydra chooses for these overrides of groups."""
         chosen = Chosen(self._files, list(map(parse, groups)))
         files, _ = _create_defaults_list(self._files, self.config_name, chosen, False, False)
         for key in [key for key in chosen.override_metadata if key.startswith("hydra/")]:
