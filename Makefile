@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 
-.PHONY: install demo test slow quick lint docs
+.PHONY: install demo test slow quick lint docs pictures
 
 install: .venv/installed
 
@@ -52,3 +52,7 @@ docs: install
 	rm -rf site build/doctrees
 	$(BIN)/python -m sphinx --conf-dir docs --doctree-dir build/doctrees --fail-on-warning --quiet . site
 	@echo "Open site/index.html"
+
+# All of docs/images but ui.png. The results pages need QTERM_MATRIX_DIR and QTERM_DATA_DIR.
+pictures: install
+	$(BIN)/python docs/_site/guides.py

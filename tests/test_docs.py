@@ -1,5 +1,6 @@
 """The manual and the docstrings say what the code does."""
 
+import dataclasses
 import doctest
 import importlib
 import inspect
@@ -15,6 +16,8 @@ import scipy.sparse
 
 import qterm
 import qterm.lab
+from qterm.lab.analysis.style import HouseStyle
+from qterm.lab.cli.report import PLOT, TABLE
 from qterm.problems.base import traits_of
 
 ROOT = Path(__file__).parents[1]
@@ -100,11 +103,29 @@ def test_a_docstring_has_the_purpose_each_argument_and_an_example_that_runs(name
 
 def test_the_table_of_public_names_is_whole():
     page = (ROOT / "docs/reference/python.md").read_text("utf-8")
-    listed, module = {}, None
-    for first, names in re.findall(r"^\|(.*?)\| (`.*?)\|", page.split("\n## ")[1], re.MULTILINE):
-        module = first.strip(" `") or module
-        listed.setdefault(module, set()).update(re.findall(r"`(\w+)`", names))
+    rows = re.findall(r"^\| \[`(.*?)`\]\S+ \| (.*) \|$", page, re.MULTILINE)
+    listed = {module: set(re.findall(r"`(\w+)`", names)) for module, names in rows}
+    methods = (ROOT / "docs/reference/methods.md").read_text("utf-8")
+    listed["qterm.methods"] |= set(re.findall(r"`(\w+)[`(]", methods)) & {*NAMES["qterm.methods"]}
     assert listed == {module: set(names) for module, names in NAMES.items()}
+
+
+def test_the_api_pages_have_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/api").glob("*.rst"))
+    shown = set(re.findall(r"^\.\. auto\w+:: (?:\w+\.)*(\w+)", pages, re.MULTILINE))
+    for module in re.findall(r"automodule:: (\S+)\n +:members:", pages):
+        shown.update(NAMES[module])
+    assert PUBLIC.keys() - shown == set()
+
+
+def test_the_reference_has_every_key_of_a_plot_a_table_and_a_style():
+    page = (ROOT / "docs/reference/plots.md").read_text("utf-8")
+    plots, styles = (
+        set(re.findall(r"`([\w.]+)`", " ".join(re.findall(r"^\|(.*?)\|", part, re.MULTILINE))))
+        for part in page.split("## Styles")
+    )
+    assert plots == {*PLOT, *TABLE}
+    assert styles == {field.name for field in dataclasses.fields(HouseStyle)} - {"is_shared"}
 
 
 def anchors(page):

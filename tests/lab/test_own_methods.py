@@ -22,14 +22,15 @@ IRIS = "problem=logistic problem.name=iris problem.l2=0.1"
 
 @pytest.fixture(autouse=True)
 def files(folder):
-    fista, bfgs = BLOCKS
-    (folder / "my_fista.py").write_text(fista.partition("\ndef f(")[0])
+    fista, _, bfgs = BLOCKS
+    (folder / "my_fista.py").write_text(fista)
     (folder / "bfgs.py").write_text("import qterm\n" + bfgs.partition("\nresult")[0])
 
 
 def test_the_guides_python_runs():
     namespace = {"__name__": "__main__"}
-    for block, solution in zip(BLOCKS, ([2, 0], [3, 0.5]), strict=True):
+    exec(BLOCKS[0], namespace)
+    for block, solution in zip(BLOCKS[1:], ([2, 0], [3, 0.5]), strict=True):
         exec(block, namespace)
         assert namespace["result"].x == pytest.approx(solution, abs=1e-5)
 

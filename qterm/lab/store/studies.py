@@ -1,4 +1,4 @@
-"""How studies and trials become MLflow runs. docs/guides/tuning.md describes the format."""
+"""How studies and trials become MLflow runs. docs/reference/studies.md describes the format."""
 
 import dataclasses
 import math

@@ -1,10 +1,7 @@
 import importlib
-import re
-import shlex
 from pathlib import Path
 
 import pytest
-from lab.support import ROOT
 
 import qterm.lab
 from qterm.lab.jobs.fingerprint import Fingerprint
@@ -94,21 +91,3 @@ def test_a_file_that_may_not_be_read_is_named(qterm_, rules, monkeypatch):
 
     monkeypatch.setattr("pathlib.Path.read_bytes", refuse)  # no mode keeps root out
     assert "two.py: Permission denied." in qterm_("'method=my rules/two.py'", status=2).err
-
-
-def test_the_tutorial_leads_from_an_empty_file_to_a_latex_table(qterm_, folder):
-    text = (ROOT / "docs/guides/tutorial.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"```(python|sh|latex)\n(.*?)```", text, re.DOTALL)
-    sources = [code for kind, code in blocks if kind == "python"]
-    for name, code in zip(re.findall(r"Save this as `(\w+\.py)`", text), sources, strict=True):
-        (folder / name).write_text(code, encoding="utf-8")
-    commands = [line for kind, code in blocks if kind == "sh" for line in code.splitlines()]
-    assert len(commands) >= 4
-    for command in commands:
-        program, *arguments = shlex.split(command)
-        assert program == "qterm"
-        assert "uncompiled" not in qterm_(shlex.join(arguments)).err
-    [name] = re.findall(r"\\input\{(.*?)\}", text)
-    table = (folder / name).read_text(encoding="utf-8")
-    assert r"\toprule" in table
-    assert "MyRule" in table and "clusters" in table
