@@ -19,7 +19,7 @@ from qterm.problems.files.data_file import DataFile
 from qterm.problems.instances import Instance, Quadratic, Smooth
 from qterm.support.arrays import Vector
 from qterm.support.checks import as_vector
-from qterm.support.parameters import Parametrised, Value, kinds_of, snake_case
+from qterm.support.parameters import Parametrised, kinds_of, snake_case
 
 Inputs = Mapping[str, DataFile]  # the files that a problem reads, by the parameter that names each
 
@@ -37,7 +37,6 @@ class Traits:
     needs_name: bool = False  # `name` chooses the problem, unless it has a `path` and that is set
     reads_matrix: bool = False  # from a file or a collection, so vectors in files may fit it
     generates_matrix: bool = False
-    selecting: tuple[str, ...] = ()  # the parameters by which `members` chooses several problems
 
 
 @dataclass_transform()
@@ -70,6 +69,8 @@ class Problem(Parametrised):
     _has_minimum_key: ClassVar[bool] = False  # qterm's, and not a namesake of the class's own
     _draws_x0: ClassVar[bool] = False  # whether its own start is the one that x0=random asks for
     _listed_keys: ClassVar[tuple[str, ...] | None] = None  # what `own_keys` gave
+    _own_keys: ClassVar[frozenset[str]] = frozenset()  # of x0 and rhs; an object may add to them
+    _undecided_keys: ClassVar[frozenset[str]] = frozenset()  # its own only if it reads them
 
     name: str = field(default="", kw_only=True)  # for tables and plots; `kind` by default
     rhs: str | None = field(default=None, kw_only=True)
@@ -89,13 +90,12 @@ class Problem(Parametrised):
                 raise InputError(f"own_keys may list only x0 and rhs, not {own_keys!r}.")
         _add_minimum(cls)
         cls._declare(constants=("kind",), texts=("name",), optional=True)
-        if _undecided_keys(cls):
-            cls.__getattribute__ = _note_read  # type: ignore[method-assign, assignment]
+        _sort_keys(cls)
 
     def __post_init__(self) -> None:
         vars(self)["_given_minimum"] = self._given_minimum  # before `check` can assign a namesake
         super().__post_init__()
-        if _undecided_keys(type(self)):
+        if self._undecided_keys:
             with self._watching_reads():  # again, apart from the reads that checked each type
                 self.check()
         self.name = self.name or self.kind
@@ -160,24 +160,18 @@ class Problem(Parametrised):
     def _given_minimum(self) -> float | None:
         return vars(self).get("minimum") if self._has_minimum_key else None
 
-    @cached_property
-    def _own_keys(self) -> set[str]:
-        """Return which of x0 and rhs the class has so far been seen to use for itself."""
-        not_text = _unlisted_keys(type(self)) - _undecided_keys(type(self))
-        return {*(self._listed_keys or ()), *not_text}
-
     @contextmanager
     def _watching_reads(self) -> Iterator[None]:
         """Take an undecided key for the class's own if it is read meanwhile."""
         read = vars(self)["_keys_read"] = set[str]()
         yield
-        self._own_keys.update(read & _undecided_keys(type(self)))
+        vars(self)["_own_keys"] = self._own_keys | (read & self._undecided_keys)
 
     def _may_be_read_later(self, key: str, instance: Instance) -> bool:
         """Return whether an undecided key is likely meant for the function or the operator."""
         is_vector = key in self.inputs or getattr(self, key) in _WORDS[key]
         suits = is_vector and not (key == "rhs" and isinstance(instance, Smooth))
-        return key in _undecided_keys(type(self)) and not suits
+        return key in self._undecided_keys and not suits
 
     def _given_vectors(self) -> dict[str, str]:
         given = {key: getattr(self, key) for key in _WORDS if key not in self._own_keys}
@@ -186,52 +180,41 @@ class Problem(Parametrised):
     def _vector_files(self) -> dict[str, Path]:
         files = {key: _file_of(key, where) for key, where in self._given_vectors().items()}
         # Until an instance is drawn, an undecided key that names no file may be the class's own.
-        undecided = _undecided_keys(type(self))
         return {
             key: path
             for key, path in files.items()
-            if path and (key not in undecided or os.path.isfile(path.expanduser()))
+            if path and (key not in self._undecided_keys or os.path.isfile(path.expanduser()))
         }
 
     def _vector(self, key: str, n: int, rng: np.random.Generator) -> Vector:
         """Return the vector of length n that the key x0 or rhs asks for."""
-        where = str(getattr(self, key))
+        where, read = str(getattr(self, key)), vars(self).setdefault("_read_vectors", {})
         if key in self.inputs or not _is_made(key, where):
-            if (key, n) not in self._read_vectors:
-                self._read_vectors[key, n] = self._read_vector(key, n)
-            return self._read_vectors[key, n]
+            if (key, n) not in read:
+                read[key, n] = self._read_vector(key, n)
+            return read[key, n]
         if where == "random":
             return random_point(rng, n)
         return as_vector(np.full(n, float({"zero": 0, "ones": 1}.get(where, where))), key)
 
-    @cached_property
-    def _read_vectors(self) -> dict[tuple[str, int], Vector]:
-        return {}
+    def _layout_of(self, key: str) -> tuple[int | None, str | None]:
+        """Return the column and the decimal mark with which x0 or rhs is read, if they are set."""
+        return None, None
 
     def _read_vector(self, key: str, n: int) -> Vector:
-        return read_vector(key, getattr(self, key), n, self.inputs)
-
-
-def read_vector(
-    key: str,
-    where: str,
-    n: int,
-    files: Inputs,
-    column: int | None = None,
-    decimal: str | None = None,
-) -> Vector:
-    """Read x0 or rhs from its own file, or from the matrix's."""
-    if file := files.get(key):
-        _, colon, array = where.rpartition(":")
-        # A worker lacks the file, so only the label shows where its name ends.
-        is_named = colon and not file.label.endswith(f":{Path(array)}")
-        return file.vector(n, array if is_named else None, column, decimal)
-    if path := _file_of(key, where):
-        raise InputError(f"problem.{key}: there is no file {path}.")
-    if "matrix" not in files:
-        raise InputError(f"problem.{key}={where} needs a problem that is read from a file.")
-    names = where.partition(":")[2] or _USUAL_NAMES[key]
-    return files["matrix"].vector(n, names, column, decimal)
+        """Read x0 or rhs from its own file, or from the matrix's."""
+        where, layout = getattr(self, key), self._layout_of(key)
+        if file := self.inputs.get(key):
+            _, colon, array = where.rpartition(":")
+            # A worker lacks the file, so only the label shows where its name ends.
+            is_named = colon and not file.label.endswith(f":{Path(array)}")
+            return file.vector(n, array if is_named else None, *layout)
+        if path := _file_of(key, where):
+            raise InputError(f"problem.{key}: there is no file {path}.")
+        if "matrix" not in self.inputs:
+            raise InputError(f"problem.{key}={where} needs a problem that is read from a file.")
+        names = where.partition(":")[2] or _USUAL_NAMES[key]
+        return self.inputs["matrix"].vector(n, names, *layout)
 
 
 def random_point(rng: np.random.Generator, n: int) -> Vector:
@@ -264,25 +247,17 @@ def traits_of(problem: type[Problem]) -> Traits:
     return problem._traits if is_alike else replace(problem._traits, is_smooth=None)
 
 
-def members_of(problem: type[Problem], settings: Mapping[str, Value]) -> list[dict[str, Value]]:
-    """Return, for each problem that the settings choose, the values that choose it alone."""
-    if not (selecting := problem._traits.selecting):
-        return [{}]
-    given = {key: settings[key] for key in problem.defaults() if settings.get(key) is not None}
-    names = problem(**given).members()  # type: ignore[arg-type, attr-defined]
-    return [dict.fromkeys(selecting) | {"name": name} for name in names]
-
-
-def _unlisted_keys(problem: type[Problem]) -> set[str]:
-    """Return which of x0 and rhs a class declares, if it does not say whose they are."""
+def _sort_keys(problem: type[Problem]) -> None:
+    """Decide whether x0 and rhs are a class's own, as far as its declarations tell."""
+    if problem._listed_keys is not None:
+        problem._own_keys, problem._undecided_keys = frozenset(problem._listed_keys), frozenset()
+        return
     classes = problem.__mro__[: problem.__mro__.index(Problem)]
-    declared = {key for key in _WORDS if any(key in vars(c) for c in classes)}
-    return declared if problem._listed_keys is None else set()
-
-
-def _undecided_keys(problem: type[Problem]) -> set[str]:
-    """Return the unlisted keys of text, which are the class's own only if it reads them."""
-    return {key for key in _unlisted_keys(problem) if kinds_of(problem)[key] is str}
+    declared = frozenset(key for key in _WORDS if any(key in vars(c) for c in classes))
+    problem._own_keys = frozenset(key for key in declared if kinds_of(problem)[key] is not str)
+    problem._undecided_keys = declared - problem._own_keys
+    if problem._undecided_keys:
+        problem.__getattribute__ = _note_read  # type: ignore[method-assign, assignment]
 
 
 def _note_read(problem: Problem, key: str) -> object:

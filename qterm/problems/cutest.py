@@ -177,7 +177,7 @@ class Cutest(Problem):
     half: str | None = None
 
     SELECTING = ("bounded", "min_n", "max_n", "half")
-    _traits = Traits(is_smooth=True, needs_name=True, selecting=SELECTING)
+    _traits = Traits(is_smooth=True, needs_name=True)
 
     def check(self) -> None:
         self.require("half", self.half in (None, "design", "held_out"), "design or held_out")

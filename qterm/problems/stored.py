@@ -10,11 +10,10 @@ from scipy.sparse import csr_array
 
 from qterm.errors import InputError
 from qterm.problems import suitesparse
-from qterm.problems.base import Inputs, Problem, Traits, is_word, read_vector
+from qterm.problems.base import Inputs, Problem, Traits, is_word
 from qterm.problems.files.data_file import DataFile, check_decimal
 from qterm.problems.generated import with_random_solution
 from qterm.problems.instances import Quadratic
-from qterm.support.arrays import Vector
 
 
 class _Stored(Problem):
@@ -46,9 +45,8 @@ class _Stored(Problem):
         instance.may_be_singular = True
         return instance
 
-    def _read_vector(self, key: str, n: int) -> Vector:
-        column = self.rhs_column if key == "rhs" else None
-        return read_vector(key, getattr(self, key), n, self.inputs, column, self.decimal)
+    def _layout_of(self, key: str) -> tuple[int | None, str | None]:
+        return self.rhs_column if key == "rhs" else None, self.decimal
 
 
 class SuiteSparse(_Stored):

@@ -11,7 +11,7 @@ import pytest
 
 import qterm
 from qterm import problems, terms
-from qterm.problems.base import members_of, traits_of
+from qterm.problems.base import traits_of
 
 RNG = np.random.default_rng(0)
 
@@ -69,8 +69,7 @@ def test_a_subclass_that_makes_its_own_instances_is_of_unknown_type():
 
     assert [traits_of(c).is_smooth for c in (Larger, Obstacle, Bowl)] == [False, None, None]
     assert Obstacle(n=4, minimum=-1).draw(RNG).minimum == -1
-    small = members_of(problems.Cutest, {"max_n": 2, "bounded": False})
-    assert "ROSENBR" in [member["name"] for member in small] and members_of(Bowl, {}) == [{}]
+    assert "ROSENBR" in problems.Cutest(max_n=2, bounded=False).members()
 
 
 def test_minimum_gives_f_star_of_any_function():

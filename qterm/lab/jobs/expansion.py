@@ -21,8 +21,8 @@ from qterm.lab.jobs.saved_methods import names_a_saved_method
 from qterm.lab.jobs.user_code import names_a_class
 from qterm.lab.model.command import MOST_JOBS, Command, Running, Tracking, Tuning, check_utf8
 from qterm.lab.model.config import OWN_KEYS, TEST_KEYS, JobConfig, Settings, flatten, keys_of
-from qterm.problems import KINDS, File, SuiteSparse
-from qterm.problems.base import Problem, is_word, members_of, traits_of
+from qterm.problems import KINDS, Cutest, File, SuiteSparse
+from qterm.problems.base import Problem, is_word, traits_of
 from qterm.problems.generated import SETS
 from qterm.support.progress import log
 from qterm.support.text import did_you_mean
@@ -322,11 +322,16 @@ def _hint(key: str, nodes: Iterable[Settings]) -> str:
 
 
 def _selected(job: Combination) -> Iterator[Combination]:
-    """Yield a job for each problem that it selects, as CUTEst's can be selected by size."""
-    if not traits_of(problem := _built_in(job.defaults.config["problem"])).selecting:
+    """Yield a job for each of its problems, as CUTEst's can be selected by size."""
+    if _built_in(job.defaults.config["problem"]) is not Cutest:
         yield job
         return
-    for member in members_of(problem, schema.resolved(job.settings(), "problem")):
-        own = settings_of("problem", member, f"problem.name={member['name']}")
+    given = schema.resolved(job.settings(), "problem")
+    selection = Cutest(
+        **{key: given[key] for key in Cutest.defaults() if given.get(key) is not None}
+    )
+    for name in selection.members():
+        alone = dict.fromkeys(Cutest.SELECTING) | {"name": name}
+        own = settings_of("problem", alone, f"problem.name={name}")
         others = (setting for setting in job.overrides if setting.key not in _given(own))
         yield job._replace(overrides=(*others, *own))
