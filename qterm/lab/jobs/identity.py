@@ -24,7 +24,8 @@ from qterm.version import __version__
 _ROOT = Path(qterm.__file__).parent
 # Everything counts but these folders of the lab, so that a new or moved file cannot drop out.
 _CHANGE_NO_RESULT = ("analysis", "cli", "python", "report", "store", "tune", "views")
-_SENTENCE = re.compile(r"[^\\]* [^\\]*\.(\s[^\\]*)?")  # a backslash marks a pattern
+# A text is prose if it ends a sentence or has a small English word. A backslash marks a pattern.
+_PROSE = re.compile(r" .*\.(\s|$)|(^| )(the|an|of|is|and|or|to|at|after|for) ", re.DOTALL)
 
 
 def source_files() -> list[Path]:
@@ -54,7 +55,7 @@ def code_digest(texts: Iterable[str | bytes]) -> str:
 
 
 def _without_prose(node: object, in_raise: bool = False) -> str:
-    """Write out a syntax tree, but for docstrings, sentences and the texts of errors."""
+    """Write out a syntax tree, but for docstrings, other prose and the texts of errors."""
     match node:
         case list():
             return "".join(_without_prose(item, in_raise) for item in node)
@@ -63,7 +64,7 @@ def _without_prose(node: object, in_raise: bool = False) -> str:
         case ast.Constant(str()) | ast.JoinedStr():
             pieces = getattr(node, "values", [node])
             text = "".join(str(p.value) if type(p) is ast.Constant else "{}" for p in pieces)
-            if in_raise or _SENTENCE.fullmatch(text):
+            if in_raise or ("\\" not in text and _PROSE.search(text)):
                 return "(text)"
             if isinstance(node, ast.JoinedStr):  # to which Python 3.12 adds empty pieces
                 return f"(f{_without_prose([p for p in pieces if p.value != ''])})"

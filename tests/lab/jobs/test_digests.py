@@ -61,6 +61,7 @@ def step(k):
     if k < 0:  # impossible
         raise Ended(FAILED, f"no step {k}")
     log.warning(f"Step {k} is short.")
+    require("k", k < 9, "between 0 and 8")
     return re.match(r"\\d+ \\.", "a b") and 0.5
 """
 
@@ -72,6 +73,7 @@ def step(k):
         ("# impossible", "\n\n", False),
         ('f"no step {k}"', '"k is negative"', False),
         ("Step {k} is short.", "A short step. Take care.", False),
+        ("between 0 and 8", "from 0 to 8", False),
         ("FAILED", "CONVERGED", True),
         ("0.5", "0.50001", True),
         ('"a b"', '"a  b"', True),
