@@ -23,19 +23,16 @@ extensions = [
 ]
 
 myst_enable_extensions = ["dollarmath"]
-myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
-smartquotes = False  # it would turn --yes into a dash
+smartquotes_action = "D"  # dashes only, as the docstrings quote Python's strings
 highlight_language = "text"
 
 default_role = "py:obj"
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # the docstrings say in words what each argument may be
 napoleon_use_ivar = True
 napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
-viewcode_follow_imported_members = True
 
 html_theme = "furo"
 html_title = f"qterm {release}"
@@ -44,3 +41,4 @@ html_static_path = ["_site/static"]
 html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # a page that was opened from the disk may not fetch another

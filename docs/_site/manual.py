@@ -53,6 +53,12 @@ def escape_bars(app: Sphinx, *details: object) -> None:
     ]
 
 
+def skip_member(app: Sphinx, owner: str, *details: object) -> bool | None:
+    """Show the built-in classes without their members, which only fill in an interface."""
+    is_built_in = app.env.docname in ("docs/api/methods", "docs/api/problems")
+    return True if is_built_in and owner != "module" else None
+
+
 def write_mathml(writer: HTML5Translator, node: nodes.Element) -> None:
     """Typeset a formula as MathML, which browsers draw with no script."""
     is_block = isinstance(node, nodes.math_block)
@@ -75,4 +81,5 @@ def setup(app: Sphinx) -> None:
     app.connect("source-read", add_navigation)
     app.connect("doctree-read", link_names)
     app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-skip-member", skip_member)
     app.connect("build-finished", finish)
