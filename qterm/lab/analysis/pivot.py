@@ -65,7 +65,7 @@ class Heading:
 
     @property
     def variant(self) -> Variant:
-        """The method whose look its line has, with any other settings as parameters."""
+        """Return the method whose look its line has, with any other settings as parameters."""
         found = (value for _, value in self.values if isinstance(value, Variant))
         method = next(found, Variant("", (), "none"))
         others = ((s.name, value) for s, value in self.values if not isinstance(value, Variant))
@@ -73,12 +73,12 @@ class Heading:
 
     @property
     def texts(self) -> list[str]:
-        """Each of its values, as a table's row begins."""
+        """Write each of the heading's values, as a table's row begins."""
         return [v.label if isinstance(v, Variant) else value_text(v) for _, v in self.values]
 
     @property
     def label(self) -> str:
-        """Its name for a reader, such as "set3, κ = 10⁴"."""
+        """Name the heading for a reader, as in "set3, κ = 10⁴"."""
         words = [
             text if setting.name in ("method", "problem") else settings_text({setting.name: value})
             for (setting, value), text in zip(self.values, self.texts, strict=True)
@@ -88,7 +88,7 @@ class Heading:
 
     @property
     def key(self) -> str:
-        """Its name for a program, such as set3,kappa=1e4."""
+        """Name the heading for a program, as in set3,kappa=1e4."""
         return ",".join(
             str(value)
             if setting.name in ("method", "problem")
@@ -223,7 +223,7 @@ class Pivot:
 
     @property
     def pool_note(self) -> str:
-        """A sentence on what the figures are geometric means over, if anything."""
+        """Say what the figures are geometric means over, if anything."""
         if all(len(places) == 1 for places in self.cells.values()):
             return ""
         pooled = (part for setting in self.pool for part in self._parts(setting))

@@ -94,22 +94,22 @@ class Results:
 
     @property
     def goal(self) -> Goal:
-        """The goal of its cases, or of its first part if they differ."""
+        """Return the goal of the cases, or of the first part if they differ."""
         return min((case.goal for case in self.cases), key=GOALS.index, default=TOLERANCE)
 
     @property
     def measure(self) -> Measure:
-        """What its methods are ranked by."""
+        """Return the measure that the methods are ranked by."""
         return self.goal.measure(self.cost)
 
     @property
     def measures(self) -> list[Measure]:
-        """Every measure that was recorded."""
+        """Return every measure that was recorded."""
         return measures_in(start for run in self.runs for start in run.starts)
 
     @property
     def shown_measures(self) -> list[Measure]:
-        """The measures that are shown unasked, beside the cost and the time."""
+        """Return the measures that are shown unasked, beside the cost and the time."""
         return [
             measure
             for measure in self.measures
@@ -150,7 +150,7 @@ class Results:
 
     @property
     def over_problems(self) -> bool:
-        """Whether intervals resample problems, as they must where a problem has one instance."""
+        """Tell whether intervals resample problems, as they must where one has one instance."""
 
         def is_lone(samples: Iterable[Sample]) -> bool:
             return all(len(s.draws) == 1 for s in samples) or any(s.is_single for s in samples)

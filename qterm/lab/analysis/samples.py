@@ -45,7 +45,7 @@ class Variant:
 
     @property
     def label(self) -> str:
-        """Its name for a reader, such as "Algorithm 1 (τ = 0.1) + Jacobi"."""
+        """Name the method for a reader, as in "Algorithm 1 (τ = 0.1) + Jacobi"."""
         shown = {key: value for key, value in self.swept if (key, value) != ("file", None)}
         rest = f" ({settings_text(shown)})" if shown else ""
         rest += "" if self.precond == "none" else f" + {self.precond.capitalize()}"
@@ -54,12 +54,12 @@ class Variant:
 
     @property
     def family(self) -> "Variant":
-        """The method with its preconditioner, whatever its parameters."""
+        """Return the method with its preconditioner, whatever its parameters."""
         return replace(self, swept=())
 
     @property
     def key(self) -> str:
-        """What a user types to choose it."""
+        """Return what a user types to choose the method."""
         settings = [(f"method.{k}" if k == "precond" else k, value) for k, value in self.swept]
         settings += [("precond", self.precond)] if self.precond != "none" else []
         return ",".join([self.name, *(f"{key}={value}" for key, value in settings)])
@@ -85,7 +85,7 @@ class Case:
 
     @property
     def stop(self) -> str:
-        """The quantity that the tolerances apply to."""
+        """Name the quantity that the tolerances apply to."""
         return str(self.get("stop") or "gradient")
 
 
@@ -154,12 +154,12 @@ class Sample:
 
     @property
     def complete(self) -> bool:
-        """Whether every start succeeded."""
+        """Tell whether every start succeeded."""
         return self.solved == len(self.draws)
 
     @property
     def is_single(self) -> bool:
-        """Whether its one solve is what every seed and start would give."""
+        """Tell whether the one solve is what every seed and start would give."""
         return len(self.draws) == 1 and self.runs[0].one_start
 
     @property
@@ -168,13 +168,13 @@ class Sample:
 
     @property
     def marks(self) -> str:
-        """The signs that stand beside its figures."""
+        """Return the signs that stand beside the sample's figures."""
         signs = {UNSOLVED: not self.complete, APART: self.higher, CAVEAT: self.caveats}
         return "".join(sign for sign, applies in signs.items() if applies)
 
     @property
     def shared(self) -> bool:
-        """Whether starts ran in lockstep, and share their time."""
+        """Tell whether starts ran in lockstep, and share their time."""
         return any(run.seconds_shared for run in self.runs)
 
     @property
@@ -187,7 +187,7 @@ class Sample:
 
     @cached_property
     def settings(self) -> dict[str, Value]:
-        """Its config, by the keys of the command line."""
+        """Return the sample's config, by the keys of the command line."""
         return settings_of(self.runs[0])
 
 
@@ -241,6 +241,7 @@ def problem_of(run: Run) -> Case:
 
 
 def case_of(run: Run) -> Case:
+    """Return a run's problem with its tolerance and limits."""
     config, problem = run.config, problem_of(run)
     apart = ("method", "problem", "precond", *NO_ROW_KEYS)
     rest = {key: value for key, value in config.as_dict().items() if key not in apart}

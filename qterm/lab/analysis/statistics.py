@@ -33,7 +33,7 @@ class Ratio:
 
     @property
     def within_noise(self) -> bool:
-        """Whether the interval holds 1, as `texts` shows it."""
+        """Tell whether the interval holds 1, as `texts` shows it."""
         return not self._excludes_one(MOST_DECIMALS)
 
     def texts(self) -> tuple[str, str]:

@@ -136,12 +136,12 @@ class Study:
 
     @property
     def unseen(self) -> str:
-        """What the study is validated on."""
+        """Say what the study is validated on."""
         return "unseen problems" if self.held_out else "fresh starts"
 
     @property
     def interval_kind(self) -> str:
-        """What the intervals of its validation resample."""
+        """Say what the intervals of the validation resample."""
         runs = self.validation.best if self.validation else []
         families = len({run.family for run in runs})
         return f"{families} families of problems" if any(r.one_start for r in runs) else "starts"
@@ -152,7 +152,7 @@ class Study:
 
     @property
     def meaning(self) -> str:
-        """What its objective, its penalty and its ratios are."""
+        """Explain the study's objective, its penalty and its ratios."""
         if self.objective.is_cost:
             return (
                 f"The geometric mean of {self.objective.noun} over all problems and starts. A "

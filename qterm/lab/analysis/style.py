@@ -50,12 +50,12 @@ class HouseStyle:
 
     @property
     def small_size(self) -> int:
-        """The size of the type in ticks, legends and tables."""
+        """Return the size of the type in ticks, legends and tables."""
         return max(8, self.font_size - 1)
 
     @property
     def names(self) -> list[str]:
-        """The methods that it speaks of."""
+        """Return the names of the methods that the style speaks of."""
         return [*self.rename, *self.math, *self.looks, *self.order, *self.leave_out]
 
     def arranged(self, items: Sequence[Item], named: Callable[[str], list[Item]]) -> list[Item]:

@@ -32,7 +32,7 @@ SETTINGS = {
 def gradients(
     eigenvalues: Vector, g0: Vector, rule: qterm.Rule, iterations: int, rtol: float = 0.0
 ) -> NDArray[np.float64]:
-    """The solver's gradients g_0, g_1, ... as rows, for a diagonal A and b = 0."""
+    """Return the solver's gradients g_0, g_1, ... as rows, for a diagonal A and b = 0."""
     rows = [g0]
     qterm.solve(
         diags_array(eigenvalues),
@@ -47,12 +47,12 @@ def gradients(
 
 
 def moments(eigenvalues: Vector, g: NDArray[np.float64]) -> NDArray[np.float64]:
-    """c0 to c4 of a gradient, or of each row."""
+    """Return the moments c0 to c4 of a gradient, or of each row."""
     return g**2 @ np.vander(eigenvalues, 5, increasing=True)
 
 
 def errors(rule: qterm.Rule, n: int, iterations: int, seed: int) -> Vector:
-    """|α̃_k − 1/λ_n| for k = 0, 1, ..., from x0 = (1, ..., 1)."""
+    """Return |α̃_k − 1/λ_n| for k = 0, 1, ..., from x0 = (1, ..., 1)."""
     eigenvalues = spectrum("set1", n, n, np.random.default_rng(seed))
     # Gradients recomputed from x are noise below this tolerance.
     rows = gradients(eigenvalues, eigenvalues, rule, iterations, rtol=1e-10)

@@ -66,17 +66,17 @@ class Measure:
 
     @property
     def average(self) -> str:
-        """The word for what `typical` takes."""
+        """Return the word for the average that `typical` takes."""
         return "median" if self.is_time else "mean" if self.combine is mean else "worst"
 
     @property
     def keys(self) -> list[str]:
-        """The values of a solve that it is computed from."""
+        """Return the keys of the values that the measure is computed from."""
         return [key for _, key in self.terms] or [self.key]
 
     @property
     def noun(self) -> str:
-        """Its heading within a sentence."""
+        """Return the heading as it is written within a sentence."""
         return self.key if self.heading == self.key else self.heading[0].lower() + self.heading[1:]
 
 

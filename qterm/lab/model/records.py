@@ -60,12 +60,12 @@ class Outcome:
 
     @property
     def succeeded(self) -> bool:
-        """Whether the solve did what was asked: it converged, or it used up a budget."""
+        """Tell whether the solve did what was asked: it converged, or it used up a budget."""
         return self.status in (Status.CONVERGED, Status.BUDGET_USED)
 
     @property
     def caveat(self) -> str:
-        """Why the result is in doubt although the solve succeeded, if it is."""
+        """Say why the result is in doubt although the solve succeeded, if it is."""
         replaced, steps = FALLBACKS.of(self), ITERATIONS.of(self)
         if not self.succeeded:
             return ""
@@ -118,7 +118,7 @@ class Sweep:
 
     @property
     def warnings(self) -> list[str]:
-        """What its reader must be told about jobs that it lacks, or that are not alike."""
+        """Say which jobs the sweep lacks, and which are not alike."""
         found, again = list(self.differences), "Run its command again to complete it."
         if self.deleted:
             found.append(f"The sweep lacks {count(self.deleted, 'deleted job')}. {again}")

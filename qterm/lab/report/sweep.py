@@ -54,6 +54,7 @@ def sweep_document(
     progress: Progress = no_progress,
     cost: str | None = None,
 ) -> Document:
+    """Choose a report's tables and plots from what was swept."""
     results = Results(sweep.runs, house)
     results = results.counted_in(cost, "cost") if cost else results
     pivot, lead = Pivot(results), None

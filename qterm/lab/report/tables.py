@@ -207,29 +207,34 @@ def measure_table(
             Cell(text(value, case), detail), record, value if ranks and is_ranked else None
         )
 
-    caption = measure.heading
-    if measure.is_time:
-        caption += f" of one solve in {unit}, without compilation"
-    if measure is F_GAP and results.goal is BUDGET:
-        caption += " at the end of the budget"
-    if several:
-        kind = "median absolute" if measure.is_time else "standard"
-        caption += f": {measure.average}{f' ± {kind} deviation' * has_spread} over the starts"
-    caption += ", with each problem's least in bold." if ranks and len(results.methods) > 1 else "."
-    totals = (
-        style.totals and measure.is_cost and ranks and not any(s.is_methods for s in pivot.outer)
-    )
-    if totals and not all(sample.complete for sample in results.samples.values()):
-        caption += " Only a method that solved everything has a total."
-    if measure is F_GAP:
-        caption += " 0 is within the rounding of f."
+    has_totals = style.totals and measure.is_cost and ranks
+    has_totals &= not any(setting.is_methods for setting in pivot.outer)
+    caption = own_caption or _measure_caption(results, measure, has_spread, ranks, has_totals)
+    caption += f" Times are in {unit}." if own_caption and measure.is_time else ""
     unsolved = (
         f"{UNSOLVED} So many of the starts are counted, as the others {results.goal.fell_short}. "
         f"The {measure.average} covers those alone, and is not ranked."
     )
     notes = [unsolved, HIGHER_NOTE, SHARED_NOTE, CAVEAT_NOTE]
-    name, caption = measure_file(measure), (own_caption or caption) + _pivot_notes(pivot, measure)
-    return grid_table(pivot, name, caption, value_of, notes, text if totals else None)
+    name, caption = measure_file(measure), caption + _pivot_notes(pivot, measure)
+    return grid_table(pivot, name, caption, value_of, notes, text if has_totals else None)
+
+
+def _measure_caption(
+    results: Results, measure: Measure, has_spread: bool, ranks: bool, has_totals: bool
+) -> str:
+    caption, samples = measure.heading, results.samples.values()
+    if measure.is_time:
+        caption += f" of one solve in {time_unit(samples, measure)[1]}, without compilation"
+    if measure is F_GAP and results.goal is BUDGET:
+        caption += " at the end of the budget"
+    if any(len(sample.draws) > 1 for sample in samples):
+        kind = "median absolute" if measure.is_time else "standard"
+        caption += f": {measure.average}{f' ± {kind} deviation' * has_spread} over the starts"
+    caption += ", with each problem's least in bold." if ranks and len(results.methods) > 1 else "."
+    if has_totals and not all(sample.complete for sample in samples):
+        caption += " Only a method that solved everything has a total."
+    return caption + " 0 is within the rounding of f." * (measure is F_GAP)
 
 
 def ratio_table(

@@ -8,6 +8,8 @@ import pytest
 from lab.report.made_up import outcome, run, sweep
 
 from qterm import Status
+from qterm.lab.analysis.ranking import ranking
+from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.style import HouseStyle
 from qterm.lab.model.records import Curve, Outcome
 from qterm.lab.report.plotting import in_style
@@ -113,3 +115,10 @@ def test_the_stepsizes_cover_the_run_and_one_tiny_step_leaves_the_scale_alone():
     line, marked = plot.figure.axes[0].lines
     assert line.get_xdata()[-1] == len(steps) and marked.get_xdata().tolist() == [1]
     assert plot.figure.axes[0].get_ylim()[0] > 0.5 and "triangle" in plot.caption
+
+
+def test_methods_that_tie_are_ordered_by_when_they_got_there():
+    runs = [spent("bb1", [0.0]), spent("dy", [0.0]), spent("sd", [1.0])]
+    for own, when, total in zip(runs, (6, 3, 1), (6, 7, 7), strict=True):
+        own.starts[0].values.update(reached_after=when, evaluations=total)
+    assert [method.name for method in ranking(Results(runs))] == ["dy", "bb1", "sd"]

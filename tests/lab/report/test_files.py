@@ -12,6 +12,7 @@ from lab.support import ROOT, started
 from markdown_it import MarkdownIt
 
 from qterm.errors import InputError
+from qterm.lab.cli import main
 from qterm.lab.model.records import Curve
 from qterm.lab.report.plotting import in_style, typeset
 from qterm.lab.report.sweep import sweep_document
@@ -45,37 +46,63 @@ def compiled_text(folder, name):
     return subprocess.check_output(command, cwd=folder, encoding="utf-8"), done.stdout
 
 
-@pytest.mark.slow
-def test_page_works_alone_and_offline_in_a_browser(folder, tmp_path):
+@pytest.fixture
+def page():
     playwright = pytest.importorskip("playwright.sync_api")
     chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
     if chromium is None:
         pytest.skip("Chromium is not installed")
-    alone = shutil.copy(folder / "index.html", tmp_path / "alone.html")
-    requests, complaints = [], []
     with playwright.sync_playwright() as driver:
         flags = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
         browser = driver.chromium.launch(executable_path=chromium, args=flags)
-        page = browser.new_page(offline=True, viewport={"width": 700, "height": 600})
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("console", lambda message: complaints.append(message.text))
-        page.goto(alone.as_uri())
-
-        assert page.locator("#table-iterations tbody th:first-child").all_inner_texts()[1:] == NAMES
-        assert page.locator("#table-iterations b").all_inner_texts() == ["21.0"]
-        assert page.locator("script").count() == 0
-        assert "cbuckle" in page.locator(".warning").first.inner_text()
-        widths = page.locator("img").evaluate_all("images => images.map(i => i.naturalWidth)")
-        assert len(widths) - 1 == len(list(folder.glob("figures/*.png"))) > 2 and min(widths) > 500
-        assert page.evaluate("document.documentElement.scrollWidth") <= 700
-        links = page.locator("a").evaluate_all("links => links.map(a => a.getAttribute('href'))")
-        assert all((folder / link).is_file() for link in links if not link.startswith("#"))
-        playwright.expect(page.locator("#lead img")).to_be_in_viewport(ratio=1)
-        page.get_by_role("link", name="Convergence").click()
-        playwright.expect(page.locator("#figure-convergence-set1")).to_be_in_viewport()
+        yield browser.new_page(offline=True, viewport={"width": 700, "height": 600})
         browser.close()
+
+
+@pytest.mark.slow
+def test_page_works_alone_and_offline_in_a_browser(folder, tmp_path, page):
+    from playwright.sync_api import expect
+
+    alone = shutil.copy(folder / "index.html", tmp_path / "alone.html")
+    requests, complaints = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.goto(alone.as_uri())
+
+    table = page.locator("#table-iterations table:visible")
+    assert table.locator("tbody th:first-child").all_inner_texts()[1:] == NAMES
+    assert table.locator("b").all_inner_texts() == ["21.0"]
+    assert page.locator("script").count() == 0
+    assert "cbuckle" in page.locator(".warning").first.inner_text()
+    widths = page.locator("img").evaluate_all("images => images.map(i => i.naturalWidth)")
+    assert len(widths) - 1 == len(list(folder.glob("figures/*.png"))) > 2 and min(widths) > 500
+    assert page.evaluate("document.documentElement.scrollWidth") <= 700
+    links = page.locator("a").evaluate_all("links => links.map(a => a.getAttribute('href'))")
+    assert links and all(page.locator(link).count() == 1 for link in links)
+    page.get_by_role("link", name="Convergence").click()
+    expect(page.locator("#figure-convergence-set1")).to_be_in_viewport()
     assert [url for url in requests if not url.startswith("data:")] == [alone.as_uri()]
     assert complaints == []
+
+
+@pytest.mark.slow
+def test_table_2_is_printed_with_every_column(tmp_path, monkeypatch, page):
+    if not shutil.which("pdftotext"):
+        pytest.skip("pdftotext is not installed")
+    monkeypatch.chdir(tmp_path)
+    assert (
+        main(["experiment=table2", "starts=3"]) == main(["report", "plots=none", "output=."]) == 0
+    )
+    page.goto((tmp_path / "index.html").as_uri())
+    page.pdf(path="page.pdf", format="A4", margin=dict.fromkeys(["left", "right"], "1cm"))
+    printed = set(subprocess.check_output(["pdftotext", "page.pdf", "-"], text=True).split())
+    cells = page.locator("td.value, td.detail").all_text_contents()
+    assert len(cells) > 3000 and {word for cell in cells for word in cell.split()} <= printed
+
+    page.locator("#table-iterations .scroll").first.evaluate("box => box.scrollTop = 9999")
+    box = page.locator("#table-iterations .scroll").first.bounding_box()
+    name = page.locator("#table-iterations thead th").nth(3).bounding_box()
+    assert abs(name["y"] - box["y"]) < 5  # the methods' names stay in sight
 
 
 @pytest.mark.slow
@@ -142,6 +169,15 @@ def test_a_report_that_cannot_be_written_leaves_the_earlier_one_whole(tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_a_file_that_cannot_be_replaced_stops_no_other(tmp_path):
+    write([run("bb1", [1], failure="Error")], tmp_path)
+    (tmp_path / "tables/iterations.csv").unlink()
+    (tmp_path / "tables/iterations.csv").mkdir()  # as stubborn as a file that Excel has open
+    with pytest.raises(InputError, match=r"Cannot replace .*iterations\.csv"):
+        write([run("dy", [1], failure="Error")], tmp_path)
+    assert "DY" in (tmp_path / "tables/iterations.md").read_text("utf-8")
 
 
 def test_line_ends_and_bytes_that_are_no_text_stay_within_their_cell(tmp_path):

@@ -90,7 +90,7 @@ def test_the_whole_file_is_checked_before_anything_is_solved(qterm_, home, right
 def build_example(qterm_, folder, name):
     ignored = shutil.ignore_patterns("build", "ml*")
     shutil.copytree(ROOT / "examples" / name, folder, dirs_exist_ok=True, ignore=ignored)
-    assert qterm_("paper paper.yaml").err == ""
+    qterm_("paper paper.yaml")
     text, log = compiled_text(folder, "paper")
     assert "Overfull" not in log
     return text

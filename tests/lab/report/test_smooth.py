@@ -122,3 +122,14 @@ def test_a_method_without_stepsizes_gets_no_panel_of_them():
         found = sweep_document(sweep(runs), read, "bb1").blocks()
     [plot] = [block for block in found if getattr(block, "name", "") == "stepsizes-p0"]
     assert [axes.get_title() for axes in plot.figure.axes] == ["BB1"]
+
+
+def test_a_random_method_is_compared_over_all_its_seeds():
+    fixed, random = solve("bb1", "p", 100), [solve("alg1", "p", n) for n in (50, 200, 400)]
+    seeds = [
+        dataclasses.replace(own, config=dataclasses.replace(own.config, seed=seed))
+        for seed, own in enumerate(random)
+    ]
+    _, record = ranking([fixed, *seeds])
+    assert record["evaluations_ratio"] == pytest.approx((0.5 * 2 * 4) ** (1 / 3))
+    assert record["evaluations_pairs"] == 3
