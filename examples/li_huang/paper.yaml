@@ -2,13 +2,13 @@
 # Build them with: qterm paper examples/li_huang/paper.yaml
 output: build
 style:
-  width: 345pt
+  width: 469pt
+  text_width: 469pt
   titles: false
 
 sweeps:
   limit: >-
-    method=limit.py:WatchedMg,limit.py:WatchedDaiYang problem=set1 problem.kappa=1000
-    problem.rhs=0 problem.x0=1
+    method=limit.py:WatchedMg,limit.py:WatchedDaiYang problem=limit.py
     starts=1 tol=0 max_iter=100 curves=[distance_to_limit]
   table2: experiment=table2
   scaling: method=alg1,abbmin2,bb1,cr problem=set2,set3 problem.kappa=1e2,1e3,1e4,1e5,1e6 tol=1e-9
@@ -22,6 +22,7 @@ figures:
     x: iterations
     y: distance_to_limit
     y_label: $|\tilde\alpha_{k-2} - 1/\lambda_n|$
+    style: {width: 280pt}
     caption: The stepsize α̃ tends to 1/λₙ under the MG and Dai–Yang methods.
   kappa:
     sweep: scaling
@@ -40,5 +41,5 @@ tables:
   table2:
     sweep: table2
     y: iterations
-    style: {spread: false, totals: true, text_width: 469pt}
+    style: {spread: false, totals: true}
     caption: Mean iterations over ten starts.

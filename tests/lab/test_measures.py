@@ -13,7 +13,7 @@ FORGETFUL = """import qterm
 
 class Forgetful(qterm.Rule):
     def stepsize(self, now, past):
-        return now.sd if now.k % 3 == 0 else float("nan")
+        return now.sd if now.k == 0 else float("nan")
 """
 
 
@@ -33,7 +33,9 @@ def test_a_declared_measure_is_stored_shown_and_tuned(qterm_, folder, monkeypatc
     assert "dozens of steps" in printed and f"{expected[0]:.3f}" in printed
     qterm_("report output=report plots=none")
     assert pd.read_csv("report/tables/dozens.csv")["mean"].tolist() == pytest.approx(expected)
-    assert "dozens of steps" in qterm_(f"tune=grid tune.trials=3 tune.objective=dozens {SMALL}").out
+    assert (
+        "dozens of steps" in qterm_(f"tune=random tune.trials=3 tune.objective=dozens {SMALL}").out
+    )
 
 
 def test_no_column_of_the_results_can_be_a_users_measure(qterm_):
@@ -46,7 +48,7 @@ def test_no_column_of_the_results_can_be_a_users_measure(qterm_):
 
 def test_a_rule_whose_steps_were_replaced_is_marked(qterm_, folder):
     (folder / "forgetful.py").write_text(FORGETFUL)
-    printed = qterm_(f"method=forgetful.py,bb1 compiled=false {SMALL}").out
+    printed = qterm_("method=forgetful.py,bb1 problem=logistic problem.name=iris workers=1").out
     assert "caveat in 1 job" in printed and "replaced the rule's formula" in printed
     qterm_("report output=report plots=none")
     assert pd.read_csv("report/tables/caveats.csv")["Method"].tolist() == ["Forgetful"]

@@ -75,6 +75,8 @@ def test_config_options_keys_and_defaults(qterm_, group):
     shown = functools.cache(lambda option: yaml.safe_load(qterm_(f"{option} --cfg job").out))
     for option, then in released("configs"):
         if option.startswith(group):
+            # It read iterations, but meant what a sweep is ranked by, as null now does.
+            then.get("tune", {}).pop("objective", None)
             assert holds(shown(option), then), option
 
 

@@ -211,12 +211,11 @@ class Pivot:
         for place in self._places:
             at = self._value(x, place) if x else None
             at = at.label if isinstance(at, Variant) else at
-            self.cells[self._heading(self.outer, place), self._heading(self.inner, place), at] += [
-                place
-            ]
+            row, column = self._heading(self.outer, place), self._heading(self.inner, place)
+            self.cells[row, column, at].append(place)
         by_method = sorted(self._places, key=lambda place: results.methods.index(place.method))
-        self.outer_headings = list(dict.fromkeys(at[0] for at in self.cells))
-        self.inner_headings = list(dict.fromkeys(self._heading(self.inner, p) for p in by_method))
+        self.outer_headings = _nested(at[0] for at in self.cells)
+        self.inner_headings = _nested(self._heading(self.inner, place) for place in by_method)
         self._pooled = defaultdict[Hashable, set[Case]](set)
         for places in self.cells.values() if pool else ():
             self._pooled[self._problem_side(places[0])].update(place.case for place in places)
@@ -370,6 +369,16 @@ class Pivot:
     def _problem_side(self, place: Place) -> Heading:
         shown = [*self.outer, *self.inner, *([self.x] if self.x else [])]
         return self._heading((setting for setting in shown if not setting.is_methods), place)
+
+
+def _nested(headings: Iterable[Heading]) -> list[Heading]:
+    """Group the headings by their first value, then by their second, in their order otherwise."""
+    met: dict[Hashable, int] = {}  # when each beginning of a heading was first met
+    places = {
+        own: [met.setdefault(own.values[: end + 1], len(met)) for end in range(len(own.values))]
+        for own in headings
+    }
+    return sorted(places, key=places.__getitem__)
 
 
 def _without(method: Variant, settings: Sequence[Setting]) -> Variant:

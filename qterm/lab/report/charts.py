@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis as Ruler
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from qterm.lab.analysis.charts import Axis, Chart, Kind, Line, Panel
 from qterm.lab.analysis.curves import MOST_BANDS
@@ -26,6 +26,7 @@ from qterm.lab.report.plotting import (
     place_legend,
     plain_log_ticks,
     power_ticks,
+    set_log_ticks,
     typeset,
 )
 from qterm.support.arrays import Vector
@@ -205,8 +206,8 @@ def _finish_x(axes: Axes, chart: Chart, panels: list[Panel], width: float) -> No
         axes.set_xlim(first if axis.scale == "log" else 0, 1.03 * last)
     axes.set_xlim(*axis.limits)
     if axis.scale == "log" and 1 < len(axis.values) <= room and axis.limits == (None, None):
-        axes.set_xticks(axis.numbers, [typeset(value_text(value)) for value in axis.values])
-        axes.xaxis.set_minor_locator(NullLocator())
+        are_powers = all(math.log10(value) % 1 == 0 for value in axis.numbers)
+        set_log_ticks(axes.xaxis, axis.numbers, plain_below=1e3 if are_powers else 1e5)
     else:
         _ticks(axes.xaxis, axis, room)
 

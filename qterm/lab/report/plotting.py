@@ -222,10 +222,7 @@ def power_ticks(axis: Axis, room: int = 7) -> None:
         return
     exponents = range(math.ceil(math.log10(low)), math.floor(math.log10(high)) + 1)
     step = math.ceil(len(exponents) / room)
-    shown = [exponent for exponent in exponents if exponent % step == 0]
-    axis.set_major_locator(FixedLocator([10.0**exponent for exponent in shown]))
-    axis.set_major_formatter(FixedFormatter([f"$10^{{{exponent}}}$" for exponent in shown]))
-    axis.set_minor_locator(NullLocator())
+    set_log_ticks(axis, [10.0**exponent for exponent in exponents if exponent % step == 0], 0)
 
 
 def plain_log_ticks(axis: Axis, room: int = 9) -> None:
@@ -241,6 +238,17 @@ def plain_log_ticks(axis: Axis, room: int = 9) -> None:
             if len(ticks) <= room:
                 break
         ticks = ticks[:: math.ceil(len(ticks) / room)]
+    set_log_ticks(axis, list(ticks), plain_below=1e7)
+
+
+def set_log_ticks(axis: Axis, ticks: Sequence[float], plain_below: float) -> None:
+    """Write the ticks as ordinary numbers if all are moderate, and else all with powers of ten."""
+
+    def with_power(tick: float) -> str:
+        factor, exponent = f"{tick:.6e}".split("e")
+        return f"${float(factor):.7g}{{\\times}}10^{{{int(exponent)}}}$".replace("$1{\\times}", "$")
+
+    are_plain = all(1e-3 <= tick < plain_below for tick in ticks)
     axis.set_major_locator(FixedLocator(ticks))
-    axis.set_major_formatter("{x:,.7g}")
+    axis.set_major_formatter("{x:,.7g}" if are_plain else FixedFormatter([*map(with_power, ticks)]))
     axis.set_minor_locator(NullLocator())

@@ -91,8 +91,9 @@ def grid_table(
         fair = all(met_the_same(q.sample for q in ranked if q.case == p.case) for p in ranked)
         grid |= _least_in_bold(own) if fair else {}
         is_fair &= fair
-    rows = list(dict.fromkeys(row for row, _ in grid))
-    columns = [column for column in pivot.inner_headings if any((r, column) in grid for r in rows)]
+    filled = {heading for at in grid for heading in at}
+    rows = [row for row in pivot.outer_headings if row in filled]
+    columns = [column for column in pivot.inner_headings if column in filled]
     labels = [row.texts or [""] for row in rows]
     if total_text:
         totals = _totals(grid, rows, columns, total_text)
