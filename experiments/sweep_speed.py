@@ -155,6 +155,8 @@ def beside_rivals(table2: str, quick: bool, scratch: Path) -> None:
     table.row(f"`{ONE_JOB}`", {"Seconds": one_job.seconds})
     for name, run in (("that job", one_job), ("Table 2", whole)):
         table.row(f"`report`, on {name}", {"Seconds": seconds_of(QTERM, "report", run.store)})
+    plot = min(seconds_of(QTERM, "plot", whole.store) for _ in range(rounds))
+    table.row("`plot`, on Table 2", {"Seconds": plot})
 
     table = Table("Jobs")
     for jobs in (3, 30) if quick else (200, 2000):

@@ -17,6 +17,7 @@ from qterm.lab.analysis.statistics import power_law
 from qterm.lab.analysis.wording import LEAST_F_NOTE, SHARED, symbol
 from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.measures import F_GAP, Measure
+from qterm.method.base import over_L
 from qterm.support.arrays import Vector
 from qterm.support.parameters import Value
 from qterm.support.progress import count
@@ -134,7 +135,10 @@ def setting_chart(pivot: Pivot, measure: Measure, baseline: str | None = None) -
     results, name = pivot.results, symbol(pivot.x.name)
     values = in_order(x for _, _, x in pivot.cells if x is not None)
     x_axis = Axis(as_text(name), values=values)
-    positions = np.array(range(len(values)) if x_axis.has_names else values, dtype=float)
+    if values and all(map(over_L, values)):
+        values.sort(key=lambda value: over_L(value) or 0)
+        x_axis = Axis(f"{x_axis.label} × L", values=[*map(over_L, values)])
+    positions = np.array(range(len(values)) if x_axis.has_names else x_axis.values, dtype=float)
     panels = []
     for outer in pivot.outer_headings:
         lines = []
@@ -152,7 +156,9 @@ def setting_chart(pivot: Pivot, measure: Measure, baseline: str | None = None) -
     if baseline:
         subject += f" relative to {pivot.baseline_label(baseline)}"
         label, detail = as_text(subject), "the geometric mean of the paired ratios"
-    caption = f"{subject} against {name}: {detail}, with a 95% interval where there are several."
+    ends = [line.low for panel in panels for line in panel.lines if line.low is not None]
+    detail += ", with its 95% interval" * any(np.isfinite(low).any() for low in ends)
+    caption = f"{subject} against {name}: {detail}."
     caption += pivot.pool_note + f" {LEAST_F_NOTE}" * (measure is F_GAP and results.uses_least_f)
     if any(x is None and (o, i, v) in pivot.cells for o, i, x in pivot.cells for v in values):
         caption += f" Jobs in which {name} is not set are left out."

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from qterm.errors import InputError
 from qterm.lab.analysis.ranking import paired, solved_share
 from qterm.lab.analysis.results import Results, is_number, is_written
-from qterm.lab.analysis.samples import NO_ROW_KEYS, Case, Sample, Variant
+from qterm.lab.analysis.samples import NO_ROW_KEYS, Case, Sample, Unsolved, Variant
 from qterm.lab.analysis.statistics import geometric_mean, mean_interval, median_ratio
 from qterm.lab.analysis.wording import (
     MARKS,
@@ -21,7 +21,8 @@ from qterm.lab.analysis.wording import (
     value_text,
 )
 from qterm.lab.model.config import JOB_KEYS
-from qterm.lab.model.measures import F_GAP, Measure
+from qterm.lab.model.measures import F_GAP, RESIDUAL, Measure
+from qterm.method.base import over_L
 from qterm.support.parameters import Value
 
 
@@ -152,7 +153,7 @@ def numeric_sweeps(results: Results) -> list[Setting]:
         values = defaultdict(set)
         for place in places:
             owner = (place.method.name, place.case) if setting.is_methods else place.case.name
-            if is_number(value := setting.of(place)) and value:
+            if (is_number(value := setting.of(place)) and value) or over_L(value):
                 values[owner].add(value)
         counts[setting] = max(map(len, values.values()), default=0)
     return sorted((s for s in counts if counts[s] > 1), key=lambda setting: -counts[setting])
@@ -175,7 +176,7 @@ def selected(results: Results, where: Mapping[str, Sequence[str]]) -> Results:
             unwanted = {at for at, v in values.items() if not any(is_written(v, t) for t in wanted)}
             kept = {place[:2] for place in places} - unwanted
         results = results.where(lambda *at: at in kept)  # noqa: B023
-    return results
+    return results.relabelled() if where and len(results.cases) > 1 else results
 
 
 class Pivot:
@@ -306,6 +307,7 @@ class Pivot:
             figures = [
                 -solved_share([place.sample]),
                 *map(place.sample.value, (measure, tie_break)),
+                place.sample.value(RESIDUAL, Unsolved.COUNTED),  # where none solved it
             ]
             return [math.inf if math.isnan(figure) else figure for figure in figures]
 

@@ -87,6 +87,12 @@ class Results:
         part.cases = [case for case in self.cases if case in cases]
         return part
 
+    def relabelled(self) -> Self:
+        """Return the same table, whose labels leave out the settings that all its cases share."""
+        part = copy.copy(self)
+        part.varying = _varying_settings(self.cases)
+        return part
+
     def parts(self) -> list[Self]:
         """Return the part of each goal, as no one ranking can join a tolerance and a budget."""
         parts = (self.where(lambda _, case: case.goal is goal) for goal in GOALS)  # noqa: B023

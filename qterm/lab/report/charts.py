@@ -220,6 +220,8 @@ def _finish_y(axes: Axes, axis: Axis, panel: Panel, room: int) -> None:
         axes.set_ylim(bottom=_floor(panel, axis))
     axes.set_ylim(*axis.limits)
     _ticks(axes.yaxis, axis, room)
+    if not axis.is_shared and all(np.isnan(line.y).all() for line in panel.lines):
+        axes.set_yticks([])
 
 
 def _ticks(ruler: Ruler, axis: Axis, room: int) -> None:

@@ -92,6 +92,11 @@ def test_a_baseline_gives_the_geometric_mean_of_paired_ratios():
     np.testing.assert_allclose(qterm.lab.table("kappa", baseline="alg1")["bb1"], expected)
 
 
+def test_a_setting_that_the_selection_fixes_makes_no_column():
+    table = qterm.lab.table("kappa", where={"problem.kappa": 100})
+    assert table.index.tolist() == ["set1", "set3"]
+
+
 def test_a_parameter_as_x_and_another_as_the_lines():
     _, numbers = plotted("tau", x="method.tau", lines="method.r", where={"method.name": "alg1"})
     means = solves("tau").groupby(["method.r", "method.tau"])["iterations"].mean()
@@ -132,6 +137,13 @@ def test_a_curve_against_a_weighted_sum_of_counts():
     own = numbers.query("line == 'gd' and panel.str.endswith('l2=0.1')")
     assert own["x"].tolist() == [3 * k for k in range(21)]  # one gradient for each step, and no f
     np.testing.assert_allclose(own["y"], curve.f)
+
+
+def test_steps_in_units_of_one_over_l_are_numbers_on_an_axis():
+    figure, numbers = plotted("race", where={"method.name": "gd", "problem.l2": 0.1})
+    gaps = solves("race").query("`method.name` == 'gd' and `problem.l2` == 0.1")["f_gap"]
+    assert figure.axes[0].get_xlabel() == "step × L" and numbers["x"].tolist() == [0.25, 1]
+    np.testing.assert_allclose(numbers["y"], gaps)
 
 
 def test_a_profile_is_the_share_within_a_factor_of_the_best():
