@@ -14,12 +14,11 @@ from qterm.errors import InputError
 from qterm.lab.jobs.identity import named_files
 from qterm.lab.jobs.job import make_problem, method_code_of, paths_of, problem_code_of
 from qterm.lab.model.command import Command
-from qterm.lab.model.config import JobConfig
+from qterm.lab.model.config import OUTPUT_SUFFIXES, JobConfig
 from qterm.lab.store.paths import SERVED_ARTIFACTS, SPARE_ARTIFACTS, USUAL_ARTIFACTS, locate
 from qterm.problems import suitesparse
 from qterm.support.files import is_writable, replacing
 
-SUFFIXES = (".npy", ".mtx", ".txt")
 _BESIDE_A_STORE = (USUAL_ARTIFACTS, SPARE_ARTIFACTS, SERVED_ARTIFACTS)
 
 
@@ -33,8 +32,8 @@ class _Place(NamedTuple):
 def check_output(path: str | os.PathLike[str]) -> None:
     """Refuse a path that `write_vector` could not write, so that no solve is wasted on it."""
     file = Path(path).expanduser()
-    if file.suffix.lower() not in SUFFIXES:
-        raise InputError(f"The output {file} must end in one of {', '.join(SUFFIXES)}.")
+    if file.suffix.lower() not in OUTPUT_SUFFIXES:
+        raise InputError(f"The output {file} must end in one of {', '.join(OUTPUT_SUFFIXES)}.")
     if file.is_dir():
         raise InputError(f"The output {file} is a folder.")
     folder = next(parent for parent in file.absolute().parents if parent.exists())

@@ -18,6 +18,7 @@ Settings = dict[str, Any]  # nested and unchecked, as YAML or JSON gives them
 OWN_KEYS = {"method": ("name", "file", "search"), "problem": ("kind", "file")}
 TEST_KEYS = ("stop", "tol", "atol")
 LIST_KEYS = ("curves", "components")
+OUTPUT_SUFFIXES = (".npy", ".mtx", ".txt")
 DEFAULT_EVALUATIONS = 100_000
 
 

@@ -12,8 +12,8 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from qterm.errors import InputError
-from qterm.lab.jobs.outputs import SUFFIXES
 from qterm.lab.model.command import check_utf8
+from qterm.lab.model.config import OUTPUT_SUFFIXES
 
 _INPUTS = ("problem.path", "problem.rhs", "problem.x0", "method", "problem", "method.line_search")
 _TEXTS = (*_INPUTS, "output", "problem.name", "problem.variable", "method.psi")
@@ -101,7 +101,7 @@ def is_input(text: str) -> bool:
 
 
 def _is_output(text: str) -> bool:
-    return text.lower().endswith(SUFFIXES)
+    return text.lower().endswith(OUTPUT_SUFFIXES)
 
 
 def _paths(pieces: list[str], is_path: Callable[[str], bool]) -> list[str]:
