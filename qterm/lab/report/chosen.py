@@ -54,8 +54,7 @@ def plot_of(
 ) -> Plot:
     """Draw a plot of the sweeps. With an `output`, write it there, and its numbers beside it."""
     from qterm.lab.report.charts import draw, full_caption, set_caption
-    from qterm.lab.report.drawing import figure_bytes
-    from qterm.lab.report.plotting import in_style, styles_for
+    from qterm.lab.report.plotting import figure_files, in_style, styles_for
 
     request, house = read_request(keys, PLOT_KEYS, "A plot"), read_style(style)
     path = _checked_output(output, ("pdf", "png", "svg"))
@@ -70,8 +69,8 @@ def plot_of(
         if request.caption:
             set_caption(figure, request.caption)
         if path and numbers:
-            image = figure_bytes(figure, path.suffix[1:].lower())
-            write_files(path.parent, {path.name: image, numbers.name: records_csv(chart.records())})
+            image = figure_files(figure, path.stem, [path.suffix[1:]])
+            write_files(path.parent, {**image, numbers.name: records_csv(chart.records())})
     return Plot("", full_caption(chart), figure)
 
 

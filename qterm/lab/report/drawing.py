@@ -1,6 +1,5 @@
 """Turns figures into PDF and PNG files, on every core."""
 
-import io
 import pickle
 import signal
 from collections.abc import Iterator, Sequence
@@ -8,12 +7,11 @@ from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from multiprocessing import current_process
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from qterm.lab.analysis.style import HouseStyle
 from qterm.lab.report.document import Plot
-from qterm.lab.report.plotting import in_style
+from qterm.lab.report.plotting import figure_files, in_style
 from qterm.support.cores import cores
 
 Files = dict[str, bytes]  # by their paths in the report's folder
@@ -70,18 +68,4 @@ def _unpickled(name: str, figure: bytes, house: HouseStyle) -> Files:
 
 
 def plot_files(name: str, figure: Figure) -> Files:
-    png = figure_bytes(figure, "png")
-    figure.set_layout_engine(None)  # the PDF file keeps that layout, which is a third of the work
-    return {f"figures/{name}.pdf": figure_bytes(figure, "pdf"), f"figures/{name}.png": png}
-
-
-def figure_bytes(figure: Figure, ending: str) -> bytes:
-    """Return the figure as a file, which holds no date, so that it is the same every time."""
-    file = io.BytesIO()
-    if ending == "png":
-        FigureCanvasAgg(figure).print_png(file)  # savefig would draw it twice
-    else:
-        figure.savefig(
-            file, format=ending, metadata={"CreationDate" if ending == "pdf" else "Date": None}
-        )
-    return file.getvalue()
+    return figure_files(figure, f"figures/{name}", ("pdf", "png"))

@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib import rc_context, rcParams
 from matplotlib.axis import Axis, XAxis
 from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
@@ -252,3 +253,20 @@ def set_log_ticks(axis: Axis, ticks: Sequence[float], plain_below: float) -> Non
     axis.set_major_locator(FixedLocator(ticks))
     axis.set_major_formatter("{x:,.7g}" if are_plain else FixedFormatter([*map(with_power, ticks)]))
     axis.set_minor_locator(NullLocator())
+
+
+def figure_files(figure: Figure, stem: str, endings: Sequence[str]) -> dict[str, bytes]:
+    """Return the figure's files by their names. They hold no date, so they are always the same."""
+    layout, files = figure.get_layout_engine(), {}
+    FigureCanvasAgg(figure)
+    if layout:
+        layout.execute(figure)
+    figure.set_layout_engine(None)  # or else each file would be laid out anew, and drawn twice
+    for ending in endings:
+        form, file = ending.lower(), io.BytesIO()
+        figure.savefig(
+            file, format=form, metadata={"CreationDate" if form == "pdf" else "Date": None}
+        )
+        files[f"{stem}.{ending}"] = file.getvalue()
+    figure.set_layout_engine(layout)
+    return files
