@@ -13,11 +13,12 @@ from qterm.lab.store.layout import COMMAND
 from qterm.lab.store.paths import locate
 from qterm.lab.store.reader import KINDS
 from qterm.lab.store.remote import is_server, link_on
-from qterm.lab.store.server import HOST, serving
+from qterm.lab.store.server import serve
 from qterm.lab.store.tables import upgrade
 from qterm.lab.views.pages import stored_pages
 from qterm.support.files import is_writable
 
+HOST = "127.0.0.1"
 SETTINGS = {
     "sweep": ("NAME", "a sweep or a study, by its name or its id's start (default: the latest)"),
     "tracking.uri": STORE,
@@ -25,10 +26,10 @@ SETTINGS = {
 }
 
 
-def _free_port(wanted: int | None) -> int:
+def _listen(wanted: int | None) -> socket.socket:
     for port in range(5000, 5100) if wanted is None else [wanted]:
-        with suppress(OSError), socket.create_server((HOST, port)) as taken:
-            return taken.getsockname()[1]
+        with suppress(OSError):
+            return socket.create_server((HOST, port))
     raise InputError(f"Port {wanted or 5000} is not free. Choose another with port=PORT.")
 
 
@@ -45,13 +46,11 @@ def main(argv: list[str]) -> int:
         if not is_writable(location.parent):
             raise InputError(f"The UI must write to {location.parent}. Copy the folder first.")
         upgrade(location)
-    port = _free_port(wanted)
-    note(f"Starting the MLflow UI on {store.name} ...")
-    with open_store(options["tracking.uri"]) as store:  # again, as its tables may have changed
-        pages = _pages(store, parent)
-    with suppress(KeyboardInterrupt), serving(location, port) as server:
-        say(f"Open {_links(f'http://{HOST}:{port}', pages)}\nCtrl-C stops it.")
-        raise InputError(f"The MLflow UI ended with status {server.wait()}.")
+    with _listen(wanted) as listener, suppress(KeyboardInterrupt):
+        note(f"Starting the MLflow UI on {store.name} ...")
+        with open_store(options["tracking.uri"]) as store:  # again, as its tables may have changed
+            links = _links(f"http://{HOST}:{listener.getsockname()[1]}", _pages(store, parent))
+        serve(location, listener, lambda: say(f"Open {links}\nCtrl-C stops it."))
     return 0
 
 

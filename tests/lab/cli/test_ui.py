@@ -4,13 +4,13 @@ import shutil
 import socket
 import sys
 
-import psutil
 import pytest
 import requests
-from lab.support import free_port, is_gone, runs, started, wait_for
+from lab.store.servers import tracking_server
+from lab.support import free_port, runs, started, wait_for
 
 from qterm.lab.store import open_store
-from qterm.lab.store.server import _answers, server_environment, serving
+from qterm.lab.store.server import server_environment
 from qterm.lab.views.pages import stored_pages
 
 
@@ -24,7 +24,6 @@ def test_the_server_does_not_find_docker(folder, monkeypatch):
 
 @pytest.mark.slow
 def test_no_request_makes_the_server_call_another_port(folder, monkeypatch):
-    open_store(create=True).backend.close()
     port = free_port()
     with socket.create_server(("127.0.0.1", 0)) as listener, requests.Session() as browser:
         browser.trust_env = False
@@ -40,7 +39,7 @@ def test_no_request_makes_the_server_call_another_port(folder, monkeypatch):
             "gateway/mlflow/v1/models",
             "api/2.0/mlflow/webhooks",
         ]
-        with serving(folder / "mlflow.db", port):
+        with tracking_server(folder, port):
             for route in routes:
                 answer = browser.get(f"http://127.0.0.1:{port}/{route}", timeout=30)
                 assert "turns this part of MLflow off" in answer.text
@@ -90,8 +89,8 @@ def test_a_run_renamed_on_a_tracking_server_keeps_its_name_in_the_next_view(qter
         folder / "server",
         program,
         server_environment(),
-    ):
-        wait_for(lambda: _answers(port), 120)
+    ) as server:
+        next(line for line in server.stdout if "Uvicorn running" in line)
         page.goto(re.search(r"http://\S+/#\S+", qterm_(f"{sweep} tracking.uri={uri}").out)[0])
         drawn(page, "curve/set1", ".js-line", 2)
         drawn(page, "iterations/set1", ".bars .point", 2)
@@ -151,8 +150,6 @@ def test_the_link_shows_the_comparison_with_no_click(qterm_, folder, tmp_path_fa
         page.goto(f"{link.partition('?')[0]}/{run.run_id}/artifacts")
         page.get_by_text("curves.npz").first.wait_for()
 
-        family = [child.pid for child in psutil.Process(ui.pid).children(recursive=True)]
         if os.name == "posix":
             ui.terminate()
             assert ui.wait(60) == 0
-            wait_for(lambda: all(map(is_gone, family)))

@@ -10,10 +10,9 @@ from pathlib import Path
 
 import psutil
 import pytest
-from lab.support import free_port, wait_for
+from lab.support import free_port, started, wait_for
 
 from qterm.lab.store import open_store
-from qterm.lab.store.server import serving
 
 PASSWORD = "hunter2"
 
@@ -60,8 +59,9 @@ def postgres_server():
 
 
 @contextmanager
-def tracking_server(home):
+def tracking_server(home, port=0):
+    """Yield the address of `qterm ui` on the store in the folder."""
     open_store(home, create=True).backend.close()
-    port = free_port()
-    with serving(home / "mlflow.db", port):
-        yield f"http://127.0.0.1:{port}"
+    with started(f"ui port={port}", home) as server:
+        link = next(line.split()[1] for line in server.stdout if line.startswith("Open "))
+        yield link.partition("/#")[0]

@@ -9,6 +9,7 @@ from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, HTTPServer, SimpleHTTPRequestHandler
 
 import pytest
+from lab.store.servers import tracking_server
 from lab.support import (
     GATED,
     client,
@@ -23,8 +24,6 @@ from lab.support import (
 )
 
 import qterm.lab
-from qterm.lab.store import open_store
-from qterm.lab.store.server import serving
 
 pytestmark = pytest.mark.slow
 
@@ -64,13 +63,12 @@ def test_a_server_that_goes_down_loses_nothing_and_no_password_leaks(
     qterm_, folder, tmp_path_factory
 ):
     home, port = tmp_path_factory.mktemp("server"), free_port()
-    open_store(home, create=True).backend.close()
     plain, secret = f"http://127.0.0.1:{port}", f"http://me:{PASSWORD}@127.0.0.1:{port}"
     sweep = f"{GATED} tracking.uri={secret}"
     close_gate(folder)
 
     with ExitStack() as stack:
-        with serving(home / "mlflow.db", port):
+        with tracking_server(home, port):
             command = stack.enter_context(started(sweep, folder))
             held(folder)
             assert statuses(plain, "job") == ["FINISHED"] * 3
@@ -85,7 +83,7 @@ def test_a_server_that_goes_down_loses_nothing_and_no_password_leaks(
     refused = qterm_(sweep, status=2)
     assert "is down" in refused.err
 
-    with serving(home / "mlflow.db", port):
+    with tracking_server(home, port):
         # As a process leaves it that dies in the midst of logging a job.
         [first, *_] = runs(plain)
         half = client(plain).create_run(first.info.experiment_id, tags=first.data.tags)
@@ -116,7 +114,7 @@ def test_a_served_store_with_refused_results_and_lost_files(qterm_, folder, tmp_
     home, port, refusal = tmp_path_factory.mktemp("server"), free_port(), {"status": 413}
     small = "problem.kappa=10 starts=1"
     qterm_(f"{small} problem.n=20 tracking.uri={home}")
-    with serving(home / "mlflow.db", port), proxy(port, refusal) as uri:
+    with tracking_server(home, port), proxy(port, refusal) as uri:
         local = qterm_(f"{small} problem.n=20 tracking.uri={uri}")
         assert "on the disk of each machine" in local.err
         assert "1 reused" in local.out
