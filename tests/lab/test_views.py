@@ -27,9 +27,11 @@ BOWL = """
 import numpy as np, qterm
 
 class Bowl(qterm.Problem):
+    shift: float = 0.9
+
     def instance(self, rng):
         d = np.array([1.0, 30.0])
-        own = {"first": lambda x: x[0] - 0.9}
+        own = {"first": lambda x: x[0] - self.shift, "size": lambda x: x @ x}
         return qterm.Smooth(lambda x: (d @ x**2 / 2, d * x), [1, 1], L=30, minimum=0, measures=own)
 """
 
@@ -125,6 +127,18 @@ def test_a_users_measure_is_shown_as_ours_are(qterm_, folder):
         assert line == dict(enumerate(curve.measures["first"]))
         gaps = history(folder, run, "log10 f_gap by iterations/bowl")
         assert gaps == pytest.approx(dict(enumerate(np.log10(curve.f))))
+
+
+def test_a_users_measure_is_drawn_against_a_setting_and_by_decades(qterm_, folder):
+    (folder / "bowl.py").write_text(BOWL)
+    qterm_("method=gd problem=bowl.py problem.shift=1,2 curves=[size] starts=1")
+    shown, table = view(folder, pages()[0]), qterm.lab.results()
+    [run], keys = shown.runs, ["first by shift/bowl", "log10 size by iterations/bowl shift 1"]
+    assert set(keys) < set(drawn(shown, "LINE"))
+    assert history(folder, run, keys[0]) == dict(enumerate(table["first"], 1))
+    sizes = qterm.lab.curves(table["run_id"][0])[0].measures["size"]
+    line = history(folder, run, keys[1])
+    assert [*line.values()] == pytest.approx(np.log10(sizes[[*line]])) and len(line) > 40
 
 
 def test_what_a_user_typed_stays_and_a_deleted_method_comes_back(qterm_, folder):

@@ -67,7 +67,8 @@ def delete(argv: list[str]) -> int:
         parents = deleting.chosen(store, options["sweep"])
         _say_commands(store, parents)
         plan = deleting.plan(store, parents)
-        say(f"\nThis deletes {count(len(plan.going), 'run')} with {_size(plan.size)} of files.")
+        runs = count(len(plan.going), "run")
+        say(f"\nThis deletes the above and {runs}, with {_size(plan.size)} of files.")
         if plan.shared:
             say(f"It keeps {count(len(plan.shared), 'run')} that other sweeps use.")
         if plan.annotated:

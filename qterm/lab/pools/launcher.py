@@ -64,15 +64,15 @@ class LauncherPool(RemotePool):
         waiting = {folder / f"{index:09}.job": job for index, job in enumerate(jobs)}
         for path, job in waiting.items():
             if not (problem := self._folder / f"{job.problem_key}.problem").exists():
-                _put(problem, self._planner.load(job).source)
-            _put(path, job)
+                _save(problem, self._planner.load(job).source)
+            _save(path, job)
         launch = functools.partial(_launch, self._launcher, folder, tasks)
         launching, self._is_idle = self._thread.submit(self._process.call, launch), False
         while not self._is_idle:
             time.sleep(0.1)
             self._is_idle = launching.done()
             for path in sorted(folder.glob("*.report")):
-                yield waiting.pop(path.with_suffix(".job")), _get(path)
+                yield waiting.pop(path.with_suffix(".job")), _load(path)
                 os.remove(path)
         trouble = launching.exception() or launching.result()
         is_fruitless = all(map(Path.exists, waiting)) and len(waiting) == len(jobs)
@@ -100,28 +100,28 @@ class LauncherPool(RemotePool):
             _ROOT.parent.rmdir()
 
 
-def _put(path: Path, content: object) -> None:
+def _save(path: Path, content: object) -> None:
     with replacing(path) as partial:
         partial.write_bytes(pickle.dumps(content))
 
 
-def _get(path: Path) -> Any:
+def _load(path: Path) -> Any:
     return pickle.loads(path.read_bytes())
 
 
 def _work(folder: Path, tasks: int, _config: object) -> None:
-    """Be one task: claim jobs until none is left, or a stopped command has removed the folder."""
-    source_in = functools.lru_cache(1)(_get)
+    """Claim and run jobs until none is left, or a stopped command has removed the folder."""
+    source_in = functools.lru_cache(1)(_load)
     with suppress(FileNotFoundError):
         owner, worker = (folder.parent / "owner").read_text(), _worker(max(1, cores() // tasks))
         for path in sorted(folder.glob("*.job")):
             try:
-                job: Job = _get(path.rename(path.with_suffix(".claimed")))
+                job: Job = _load(path.rename(path.with_suffix(".claimed")))
             except OSError:  # another task was first
                 continue
             source = source_in(folder.parent / f"{job.problem_key}.problem")
             report = reporting(functools.partial(worker.execute, job, source))
-            _put(path.with_suffix(".report"), report)
+            _save(path.with_suffix(".report"), report)
             if is_alive(owner) is False:  # the command was killed, and joblib's tasks would linger
                 os._exit(1)
 

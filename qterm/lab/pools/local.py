@@ -43,7 +43,7 @@ class LocalPool:
         """Make a pool. If `is_remote`, it only serves the planner, and another runs the jobs."""
         self._planner, self._asked = planner, workers
         self._is_parallel = is_remote or (workers or 1) > 1
-        self._lone = Worker(threads=max(1, cores() // (workers or 1)))
+        self._single = Worker(threads=max(1, cores() // (workers or 1)))
         self._workers: list[Worker] = []
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
         self._threads: ThreadPoolExecutor | None = None
@@ -60,8 +60,9 @@ class LocalPool:
                         self._crashed[note] = False
 
     def run_task(self, task: Task[T], setup: Setup) -> T:
+        """Run a task on a job's problem, in a worker if the job's code may crash."""
         if self._is_isolated(setup):
-            return self._lone.run(task, setup, self._planner.load(setup).source)
+            return self._single.run(task, setup, self._planner.load(setup).source)
         note = self._note(setup)
         with suppress(OSError):
             note.write_text(self._owner)
@@ -88,7 +89,7 @@ class LocalPool:
         return [*setup.method_code.classes, *([problem] if problem else [])]
 
     def _is_isolated(self, setup: Setup) -> bool:
-        """Tell whether its code may crash, and a worker is sure to see the same code."""
+        """Tell whether to give a job to a worker: it may crash, and is the same code there."""
         classes, has_crashed = self._classes(setup), self._has_crashed(setup)
         if stuck := next((code for code in classes if not code.recipe), None):
             if self._is_parallel:
@@ -127,10 +128,10 @@ class LocalPool:
         must_end = self._is_parallel or job.config.max_seconds is not None
         if self._is_isolated(job) or (must_end and self._may_crash(job) and not self._stays_here):
             source = self._planner.load(job).source
-            return self._settled(job, self._lone.execute(job, source, beside_others=False))
+            return self._retried_here(job, self._single.execute(job, source, beside_others=False))
         return self.run_task(partial(execute, job, False), job)
 
-    def _settled(self, job: Job, ended: EndedJob) -> EndedJob:
+    def _retried_here(self, job: Job, ended: EndedJob) -> EndedJob:
         """Run a job here after all if it needs the caller's state and no worker was asked for."""
         if ended.run.failure is None and self._crashed.pop(note := self._note(job), False):
             note.unlink(missing_ok=True)
@@ -168,7 +169,7 @@ class LocalPool:
                 continue
             # On Windows, Ctrl-C does not end a wait that has no time-out.
             for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                yield self._settled(running.pop(future), future.result())
+                yield self._retried_here(running.pop(future), future.result())
 
     def _can_stand_in(self, job: Job) -> bool:
         """Tell whether this process can be the last worker, which spares a start and a pipe."""
@@ -177,8 +178,8 @@ class LocalPool:
 
     def _start_workers(self, count: int, threads: int) -> None:
         for _ in range(max(count, 1) - len(self._workers)):
-            fits = self._lone.threads == threads and self._lone not in self._workers
-            self._workers.append(self._lone if fits else Worker(threads))
+            fits = self._single.threads == threads and self._single not in self._workers
+            self._workers.append(self._single if fits else Worker(threads))
             self._workers[-1].start()
             self._idle.put(self._workers[-1])
 
@@ -192,5 +193,5 @@ class LocalPool:
     def close(self) -> None:
         if self._threads:
             self._threads.shutdown(wait=False, cancel_futures=True)
-        for worker in (self._lone, *self._workers):
+        for worker in (self._single, *self._workers):
             worker.close()

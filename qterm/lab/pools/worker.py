@@ -87,7 +87,7 @@ class Worker:
                 )
 
     def call(self, function: Callable[[], T]) -> T:
-        """Return or raise what the function does there. Raise WorkerDied if the process dies."""
+        """Call the function in the worker's process. Raise WorkerDied if that dies."""
         self.start()
         try:
             self._send(function)
@@ -101,7 +101,7 @@ class Worker:
         return reply.value
 
     def run(self, task: Task[T], setup: Setup, source: ProblemSource) -> T:
-        """Run a task there. The problem's source is sent only if the process lacks it."""
+        """Run a task in the worker. The problem's source is sent only if the worker lacks it."""
         seconds = setup.config.max_seconds if setup.has_users_code else None
         function = partial(_run, task, setup.problem_key, seconds)
         try:
@@ -113,7 +113,7 @@ class Worker:
             raise self._explained(death, seconds, paths) from None
 
     def execute(self, job: Job, source: ProblemSource, beside_others: bool = True) -> EndedJob:
-        """Run a job there. If the process dies, the job has failed, and the next starts another."""
+        """Run a job in the worker. If the process dies, the job fails and the next gets another."""
         try:
             return self.run(partial(execute, job, beside_others), job, source)
         except WorkerDied as death:

@@ -24,7 +24,7 @@ from qterm.lab.store.entries import (
     deleted_experiment,
     now,
 )
-from qterm.lab.store.tables import QUIET_MLFLOW, installed_schema, left_alone
+from qterm.lab.store.tables import QUIET_MLFLOW, foreign_tables, installed_schema
 from qterm.support.progress import log
 from qterm.support.text import redact
 
@@ -68,7 +68,7 @@ class ClientBackend:
     def _check_tables(self, create: bool) -> None:
         if found := self._ask(remote.database_schema, self._uri):
             if not found.covers(installed_schema()):
-                raise left_alone(redact(self._uri))
+                raise foreign_tables(redact(self._uri))
         elif create:
             log.info(f"Setting up MLflow's tables in {self._uri}.")
         else:
@@ -84,7 +84,9 @@ class ClientBackend:
             reason, is_page, _ = str(error).partition(" Response body: '<")
             hint = " It sent a web page, so it may be no MLflow server." if is_page else ""
             message = redact(f"Cannot use the store {self._uri} : {reason}{hint}")
-            raise (Refused if remote.is_final(error) else StoreUnavailable)(message[:600]) from None
+            raise (Refused if remote.is_refusal(error) else StoreUnavailable)(
+                message[:600]
+            ) from None
 
     def experiment(self, name: str) -> str:
         by_name = self._client.get_experiment_by_name
@@ -104,7 +106,7 @@ class ClientBackend:
         return found.experiment_id
 
     def _new_location(self, experiment: str) -> str | None:
-        """Keep clear of a file store in ./mlruns, which MLflow would use if it has no server."""
+        """Return a folder for a new experiment's files if MLflow's own, ./mlruns, is taken."""
         root = paths.artifact_root(Path.cwd())
         if self._has_no_server and root.name != paths.USUAL_ARTIFACTS:
             return (root / re.sub(r"\W", "_", experiment)).as_uri()

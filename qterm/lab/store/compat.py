@@ -48,6 +48,16 @@ def _with_gap(start: Settings, curve: Curve) -> Settings:
     return {F_GAP.key: float(gap)} | start
 
 
+def upgraded_plan(content: Settings) -> Settings:
+    """Return the content of a sweep's sweep.json as this release would have written it."""
+    return {"skipped": {}, "changed": {}} | content
+
+
+def upgraded_view(content: Settings) -> Settings:
+    """Return a saved view with its time and its command. Before 0.4 it did not name the latter."""
+    return {"createdAt": 0, "command": None} | content
+
+
 def with_lost(content: Settings) -> Settings:
     """Add `lost` to a run or a trial. Before 0.3 only the failure's first words told it."""
     return {"lost": (content.get("failure") or "").startswith(_WORKERS_FAULTS)} | content

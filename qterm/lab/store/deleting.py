@@ -20,6 +20,7 @@ from qterm.lab.store.reader import Store
 from qterm.support.progress import Progress, count, log, no_progress
 
 _RUNS_AT_ONCE = 100  # a running sweep waits for each transaction
+_SHORTEST_ID = 4  # or a name such as `b`, once deleted, could match another sweep's id
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Deletion:
     """What deleting some commands would do to the runs under them."""
 
     going: list[StoredRun] = field(default_factory=list)
-    size: int = 0  # of their files, in bytes
+    size: int = 0  # of their files and the commands' own, in bytes
     shared: list[tuple[StoredRun, StoredRun]] = field(default_factory=list)  # with a sweep of each
     annotated: list[StoredRun] = field(default_factory=list)  # with a user's words or files
 
@@ -38,8 +39,15 @@ def chosen(store: Store, request: str) -> list[StoredRun]:
         if (mark := json.loads(row.tags[layout.DELETING]))["sweep"] == request:
             return list(store.find(ID, mark["ids"]))
     parents = {row.id: row for row in store.commands(request, half_deleted=True)}
+    names = {row.name for row in parents.values()}
+    words = {request} if request in names else {*map(str.strip, request.strip("[]").split(","))}
+    if short := next((word for word in words - names if len(word) < _SHORTEST_ID), None):
+        raise InputError(
+            f"No sweep or study is named {short}. To delete one by its id, give at least "
+            f"{_SHORTEST_ID} characters of that."
+        )
     for row in list(parents.values()):  # one name may stand for all the studies of a command
-        if row.name in (request, *request.split(",")) and store.has_files(row, layout.STUDY_FILE):
+        if row.name in words and store.has_files(row, layout.STUDY_FILE):
             parents |= {r.id: r for r in studies.with_siblings(store, row) if r.name == row.name}
     _refuse_running([*parents.values()])
     return [*parents.values()]
@@ -57,7 +65,8 @@ def _refuse_running(parents: Sequence[StoredRun]) -> None:
 def plan(store: Store, parents: Sequence[StoredRun]) -> Deletion:
     """Sort the commands' runs into those that would go and those that stay. It changes nothing."""
     children = [row for parent in parents for row in store.children(parent)]
-    users, deletion = _other_users(store, parents, children), Deletion()
+    users = _other_users(store, parents, children)
+    deletion = Deletion(size=sum(sum(store.backend.files(row).values()) for row in parents))
     for row in children:
         if row.id in users:
             deletion.shared.append((row, users[row.id]))
@@ -67,7 +76,7 @@ def plan(store: Store, parents: Sequence[StoredRun]) -> Deletion:
             deletion.annotated.append(row)
         else:
             deletion.going.append(row)
-            deletion.size += sum(size or 0 for size in files.values())
+            deletion.size += sum(files.values())
     return deletion
 
 
@@ -82,7 +91,7 @@ def _other_users(
             continue
         used = [row for row in rows if layout.member_tag(other.id) in row.tags]
         # A sweep tags its jobs only as it ends.
-        if store.has_files(other, layout.SWEEP_FILE) and identities & {*store.plan(other)["jobs"]}:
+        if store.has_files(other, layout.SWEEP_FILE) and identities & {*store.plan(other).jobs}:
             used += store.jobs(other)
         users |= {row.id: other for row in used}
     return users

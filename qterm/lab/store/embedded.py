@@ -219,7 +219,7 @@ class EmbeddedBackend:
         self._insert("latest_metrics", columns, latest.values())
 
     def _write_files(self, folder: Path, files: Mapping[str, bytes], is_new: bool = False) -> None:
-        """Write a new run's files in place, as nobody reads them before its rows exist."""
+        """Write a run's files, each whole. Nobody reads a new run's, so those go straight in."""
         with self._guard():
             folder.mkdir(parents=True, exist_ok=True)
             for name, content in files.items():
@@ -361,7 +361,7 @@ class EmbeddedBackend:
 
 
 def _metric_row(key: str, step: int, value: float, timestamp: int, run_id: str) -> tuple:
-    """Keep NaN as a flag and infinity as the largest number, as MLflow does."""
+    """Return a metric's row. As in MLflow, NaN is a flag and infinity is the largest number."""
     if math.isfinite(value):
         return key, step, value, 0, timestamp, run_id  # sqlite3 is slow to bind a bool
     if math.isnan(value):

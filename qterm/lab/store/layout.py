@@ -6,6 +6,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -68,6 +69,18 @@ _POINTS_OF_FIRST_START, _POINTS_OF_ALL_STARTS = 128, 640  # each point costs a d
 _LONGEST_VALUE = 6000  # MLflow's limit on a param
 
 
+@dataclass(frozen=True)
+class SweepPlan:
+    """What a sweep set out to run, as its sweep.json has it."""
+
+    command: str
+    experiment: str | None
+    jobs: list[str]  # their identities, in the command's order
+    changed: dict[str, list[str]]  # a job's identity → the parameters that its label shows
+    missing: dict[str, str]
+    skipped: dict[str, str]
+
+
 def member_tag(parent_id: str) -> str:
     """Return the tag of a sweep's runs. A reused job has one parent, and a tag for each sweep."""
     return MEMBER + parent_id[:8]
@@ -78,7 +91,7 @@ def origin(row: StoredRun) -> str:
     return row.tags.get(COPY_OF, row.id)
 
 
-def given(tag: str, value: str, row: StoredRun | None = None) -> dict[str, str]:
+def given_tags(tag: str, value: str, row: StoredRun | None = None) -> dict[str, str]:
     """Return the tags that give a run a name, a note or a colour, unless its user gave it one."""
     if row and (row.tags.get(tag) != row.tags.get(_AS_GIVEN[tag]) or row.tags.get(tag) == value):
         return {}
@@ -178,7 +191,7 @@ def run_from(
     """Return the run that `run_content` described. Only an old one may need its curves."""
     content = compat.upgraded_run(content, read_curves)
     config, starts = JobConfig.from_dict(content["config"]), [*map(_outcome, content["starts"])]
-    return known(Run, content | {"id": run_id, "config": config, "starts": starts})
+    return record_from(Run, content | {"id": run_id, "config": config, "starts": starts})
 
 
 def _outcome(content: Settings) -> Outcome:
@@ -187,7 +200,7 @@ def _outcome(content: Settings) -> Outcome:
     return Outcome(Status(content["status"]), numbers, content["message"])
 
 
-def known(record: type[Record], content: Settings) -> Record:
+def record_from(record: type[Record], content: Settings) -> Record:
     """Build the record from the fields that it has, as a later release may have added others."""
     return record(**{key: content[key] for key in keys_of(record) if key in content})
 
@@ -224,7 +237,7 @@ def read_curves(data: bytes) -> list[Curve]:
                 starts[int(start)][field] = tuple(arrays[name].tolist())
             elif start.isdecimal():
                 starts[int(start)][field] = arrays[name]
-    return [known(Curve, starts[start]) for start in sorted(starts)]
+    return [record_from(Curve, starts[start]) for start in sorted(starts)]
 
 
 def metrics_of_every_start(curves: Sequence[Curve]) -> dict[str, Points]:

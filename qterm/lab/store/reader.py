@@ -10,9 +10,8 @@ from typing import Self
 from zipfile import BadZipFile
 
 from qterm.errors import InputError
-from qterm.lab.model.config import Settings
 from qterm.lab.model.records import Curve, Run, Sweep
-from qterm.lab.store import layout
+from qterm.lab.store import compat, layout
 from qterm.lab.store.client import ClientBackend
 from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.entries import ID, Backend, StoredRun
@@ -124,7 +123,7 @@ class Store:
         if self.path is None and layout.BYTES in parent.tags:
             return int(parent.tags[layout.BYTES])
         rows = [parent, *self.children(parent)]
-        return sum(size or 0 for row in rows for size in self.backend.files(row).values())
+        return sum(sum(self.backend.files(row).values()) for row in rows)
 
     def finished(self, identities: Collection[str], experiment_id: str) -> Iterator[StoredRun]:
         """Yield the whole runs of these jobs, newest first."""
@@ -193,13 +192,13 @@ class Store:
             raise InputError(f"sweep={','.join(names)} lacks an id. Give sweep=A or sweep=A,B.")
         return [*{row.id: row for row in (self._named(n, rows, kinds) for n in names)}.values()]
 
-    def plan(self, parent: StoredRun) -> Settings:
-        """Return the content of a sweep's sweep.json."""
-        return layout.from_json(self.artifact(parent.id, layout.SWEEP_FILE))
+    def plan(self, parent: StoredRun) -> layout.SweepPlan:
+        content = layout.from_json(self.artifact(parent.id, layout.SWEEP_FILE))
+        return layout.record_from(layout.SweepPlan, compat.upgraded_plan(content))
 
     def jobs(self, parent: StoredRun) -> list[StoredRun]:
         """Return a sweep's jobs that have ended, reused ones included, in the command's order."""
-        identities = self.plan(parent)["jobs"]
+        identities = self.plan(parent).jobs
         chosen = {
             row.tags[layout.JOB]: row
             for row in self.children(parent)
@@ -217,26 +216,22 @@ class Store:
         chosen |= {job: min(rows, key=distance) for job, rows in reusable.items()}
         return [chosen[job] for job in identities if job in chosen]
 
-    def sweeps(self, names: str | Sequence[str] | None) -> list[Sweep]:
-        """Return the results of the sweeps that `sweep=A,B` names, or of the latest."""
-        return [self.sweep(parent.id) for parent in self.commands(names, ("sweep",))]
-
     def sweep(self, name: str | None = None) -> Sweep:
         """Return the results of one sweep, without their curves."""
         parent = self.parent(name)
         plan, runs = self.plan(parent), []
         for row in self.jobs(parent):  # what labels a job is the sweep's, as others may reuse it
-            run, changed = self.run(row.id), plan.get("changed", {}).get(row.tags[layout.JOB], ())
+            run, changed = self.run(row.id), plan.changed.get(row.tags[layout.JOB], ())
             runs.append(dataclasses.replace(run, config=run.config.with_changed(changed)))
-        lacking = len(plan["jobs"]) - len(runs)
+        lacking = len(plan.jobs) - len(runs)
         ran_all = parent.has_ended and "jobs_failed" in parent.metrics
         return Sweep(
             id=parent.id,
-            command=plan["command"],
+            command=plan.command,
             runs=runs,
-            experiment=plan["experiment"],
-            missing=plan["missing"],
-            skipped=plan.get("skipped", {}),
+            experiment=plan.experiment,
+            missing=plan.missing,
+            skipped=plan.skipped,
             unfinished=0 if ran_all else lacking,
             deleted=lacking if ran_all else 0,
         )

@@ -65,7 +65,7 @@ def probe(uri: str) -> None:
 
 
 def _ask_server(uri: str) -> Future[str | None]:
-    """Take any answer short of a server error, as the client may hold the credentials."""
+    """Start to ask what is wrong with a server. A refusal is no fault, as this sends no login."""
     import requests
 
     def ask() -> str | None:
@@ -111,9 +111,9 @@ def _engine(uri: str) -> "Engine":
 
 
 def database_schema(uri: str) -> Schema | None:
-    """Return None if MLflow has yet to set the database up, or was stopped while it did so.
+    """Return a database's schema, or None if MLflow has not finished setting it up.
 
-    Its last step is to add the default experiment.
+    MLflow's last step is to add the default experiment.
     """
     from sqlalchemy import inspect, text
 
@@ -152,7 +152,7 @@ def watched(uri: str, call: Callable[[], T]) -> T:
     return calling.result()
 
 
-def is_final(error: Exception) -> bool:
+def is_refusal(error: Exception) -> bool:
     """Say whether the store, or a proxy before it, found fault with the request itself."""
     from mlflow.exceptions import MlflowException, RestException
     from requests import HTTPError

@@ -62,7 +62,7 @@ def read(path: Path) -> tuple[str, Entry]:
     try:
         with zipfile.ZipFile(path) as archive:
             content = layout.from_json(archive.read(_HEADER))
-            entry = layout.known(Entry, content["entry"])
+            entry = layout.record_from(Entry, content["entry"])
             for name in archive.namelist():
                 if name != _HEADER:
                     entry.artifacts[Path(name).name] = archive.read(name)

@@ -103,12 +103,12 @@ def latest(store: Store, tag: str, value: str, experiment_id: str) -> StoredRun 
 def read_study(store: Store, row: StoredRun) -> Study:
     """Return a stored study with its trials, and its validation if that still holds."""
     content = layout.from_json(store.artifact(row.id, STUDY_FILE))
-    space = {key: layout.known(Dimension, found) for key, found in content["space"].items()}
+    space = {key: layout.record_from(Dimension, found) for key, found in content["space"].items()}
     trials: dict[int, Trial] = {}
     for child in store.children(row):
         if child.has_ended and (stored := store.file(child.id, TRIAL_FILE)):
             fields = compat.with_lost(layout.from_json(stored))
-            trial = layout.known(Trial, fields | {"state": TrialState(fields["state"])})
+            trial = layout.record_from(Trial, fields | {"state": TrialState(fields["state"])})
             if not trial.lost or trial.number not in trials:  # a lost one may have run again
                 trials[trial.number] = trial
     objective = cost_named(content["objective"])
@@ -120,7 +120,9 @@ def read_study(store: Store, row: StoredRun) -> Study:
         if best.parameters.items() <= sides["best"][0]["config"]["method"].items():
             validation = Validation(default=_runs(sides["default"]), best=_runs(sides["best"]))
     found = {"id": row.id, "space": space, "validation": validation, "objective": objective}
-    return layout.known(Study, content | found | {"trials": [trials[n] for n in sorted(trials)]})
+    return layout.record_from(
+        Study, content | found | {"trials": [trials[n] for n in sorted(trials)]}
+    )
 
 
 def with_siblings(store: Store, row: StoredRun) -> list[StoredRun]:

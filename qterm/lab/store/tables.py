@@ -112,7 +112,7 @@ def installed_schema() -> Schema:
         return store.schema()
 
 
-def left_alone(store: object) -> InputError:
+def foreign_tables(store: object) -> InputError:
     """Return the refusal to open a store that MLflow would migrate unasked."""
     return InputError(
         f"{store} has the tables of another version of MLflow. qterm does not migrate it, as "
@@ -129,7 +129,7 @@ def upgrade(path: Path) -> None:
         if store.schema().covers(wanted):
             return
         if not store.was_created_by_qterm():
-            raise left_alone(path)
+            raise foreign_tables(path)
         with locked(path):
             if not (found := store.schema()).covers(wanted):  # another command may have been first
                 _migrate(path, _back_up(store, found))

@@ -13,7 +13,7 @@ from decimal import Decimal
 
 from qterm.lab.analysis.medians import Points
 from qterm.lab.model.config import Settings
-from qterm.lab.store import layout
+from qterm.lab.store import compat, layout
 from qterm.lab.store.entries import ID, NAME, Entry, StoredRun, now
 from qterm.lab.store.reader import Store
 from qterm.support.parameters import Value
@@ -31,8 +31,8 @@ _METHOD = "qterm.method"
 
 
 @dataclass
-class Figures:
-    """What a view needs of one run. A line is computed only if the run lacks it."""
+class ViewData:
+    """What a run must hold for a view to draw it. A line is computed only if the run lacks it."""
 
     name: str = ""
     colour: str = ""
@@ -45,8 +45,8 @@ class Figures:
         """Return what must be added to the run, or a whole new one. A user's choices stay."""
         name = layout.as_text(self.name)[:250]
         tags = {key: layout.as_text(text) for key, text in self.tags.items()}
-        tags |= layout.given(NAME, name, row) if name else {}
-        tags |= layout.given(layout.COLOUR, self.colour, row) if self.colour else {}
+        tags |= layout.given_tags(NAME, name, row) if name else {}
+        tags |= layout.given_tags(layout.COLOUR, self.colour, row) if self.colour else {}
         has_tags, has_params, has_metrics = (
             (row.tags, row.params, row.metrics) if row else ({},) * 3
         )
@@ -60,29 +60,29 @@ class Figures:
         )
 
 
-def complete(store: Store, runs: Iterable[tuple[StoredRun, Figures]]) -> None:
-    """Add to stored runs what they lack."""
-    entries = (figures.lacking_in(row) for row, figures in runs)
+def add_missing(store: Store, runs: Iterable[tuple[StoredRun, ViewData]]) -> None:
+    """Add to stored runs the data that they lack."""
+    entries = (data.lacking_in(row) for row, data in runs)
     needed = [e for e in entries if e.tags or e.params or e.metrics or any(e.series.values())]
     if needed:
         store.backend.amend(needed)
 
 
-def show_jobs(store: Store, parent: StoredRun, jobs: Sequence[tuple[StoredRun, Figures]]) -> None:
+def show_jobs(store: Store, parent: StoredRun, jobs: Sequence[tuple[StoredRun, ViewData]]) -> None:
     """Give the jobs their places in the sweep, and in any sweep whose run of them was deleted."""
     member = layout.member_tag(parent.id)
-    new = {row.tags[layout.JOB]: figures for row, figures in jobs if member not in row.tags}
+    new = {row.tags[layout.JOB]: data for row, data in jobs if member not in row.tags}
     if deleted := list(store.backend.find(layout.JOB, new, parent.experiment_id, deleted=True)):
         sweeps = {layout.member_tag(row.id) for row in store.parents()}
         for row in deleted:
             new[row.tags[layout.JOB]].tags |= {tag: row.tags[tag] for tag in sweeps & {*row.tags}}
-    for place, (_, figures) in enumerate(jobs, 1):
-        figures.tags[member] = str(place).zfill(len(str(len(jobs))))
-    complete(store, jobs)
+    for place, (_, data) in enumerate(jobs, 1):
+        data.tags[member] = str(place).zfill(len(str(len(jobs))))
+    add_missing(store, jobs)
 
 
 def show_methods(
-    store: Store, parent: StoredRun, jobs: Sequence[StoredRun], methods: Sequence[Figures]
+    store: Store, parent: StoredRun, jobs: Sequence[StoredRun], methods: Sequence[ViewData]
 ) -> None:
     """Store a run for each method that sums up these jobs, unless there is one.
 
@@ -94,27 +94,27 @@ def show_methods(
     shown = [row for row in store.find(member, None, experiment) if _SUMS_UP in row.tags]
     stored, earlier = ({r.tags.get(_METHOD, r.name): r for r in rows} for rows in (fitting, shown))
     kept = []
-    for figures in methods:
-        method = layout.as_text(figures.name)[:250]
-        figures.tags |= {member: "0", _METHOD: method}
+    for data in methods:
+        method = layout.as_text(data.name)[:250]
+        data.tags |= {member: "0", _METHOD: method}
         if method in stored:
-            kept.append((stored[method], figures))
+            kept.append((stored[method], data))
             continue
-        entry = figures.lacking_in(None)
+        entry = data.lacking_in(None)
         entry.tags |= {layout.KIND: "method", layout.PARENT: parent.id, _SUMS_UP: digest}
         entry.tags[layout.FORMAT] = str(layout.FORMAT_VERSION)
         entry.tags |= layout.users_tags(earlier[method]) if method in earlier else {}
         entry.name = entry.tags[NAME]
         store.backend.write(experiment, entry)
-    complete(store, kept)
+    add_missing(store, kept)
     if stale := {row.id for row in shown} - {row.id for row, _ in kept}:
         store.backend.amend([Entry(id=run_id, dropped_tags=[member]) for run_id in stale])
 
 
 def show_verdict(store: Store, study: StoredRun, verdict: str) -> None:
     """Make the verdict the description of the study's run, unless that has a note."""
-    tags = {} if layout.note_of(study) else layout.given(layout.NOTE, verdict, study)
-    complete(store, [(study, Figures(tags=tags | {layout.VERDICT: verdict}))])
+    tags = {} if layout.note_of(study) else layout.given_tags(layout.NOTE, verdict, study)
+    add_missing(store, [(study, ViewData(tags=tags | {layout.VERDICT: verdict}))])
 
 
 def param(key: str) -> str:
@@ -132,6 +132,11 @@ def tag(key: str) -> str:
 def members(parent: StoredRun, kind: str) -> str:
     """Return the filter for a sweep's runs of one kind."""
     return f"{tag(layout.member_tag(parent.id))} != '' and {tag(layout.KIND)} = '{kind}'"
+
+
+def children(parent: StoredRun) -> str:
+    """Return the filter for the runs under a study."""
+    return f"{tag(layout.PARENT)} = '{parent.id}'"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,17 +162,17 @@ def save(store: Store, parent: StoredRun, views: Sequence[View]) -> list[str]:
     """
     experiment = parent.experiment_id
     tags = store.backend.experiment_tags(experiment)
-    ours = {key: saved for key, text in tags.items() if (saved := _as_we_left_it(key, text))}
+    ours = _unedited(tags)
     wanted = {f"{_PREFIX}{parent.id[:8]}-{view.part}".rstrip("-"): view for view in views}
     changes: dict[str, str | None] = {
         key: _as_text(view, parent)
         for key, view in wanted.items()
         if key in ours or key not in tags
     }
-    commands = {saved["command"] for saved in ours.values() if "command" in saved}
+    commands = {saved["command"] for saved in ours.values()} - {None}
     gone = commands - {row.id for row in store.find(ID, commands, experiment)}
     others = sorted(ours.keys() - wanted, key=lambda key: ours[key]["createdAt"], reverse=True)
-    kept = [key for key in others if ours[key].get("command") not in gone]
+    kept = [key for key in others if ours[key]["command"] not in gone]
     changes |= dict.fromkeys(set(others) - set(kept[: MOST_VIEWS - len(wanted)]))
     store.backend.set_experiment_tags(experiment, changes)
     return [
@@ -177,23 +182,25 @@ def save(store: Store, parent: StoredRun, views: Sequence[View]) -> list[str]:
     ]
 
 
-def _as_we_left_it(key: str, text: str) -> Settings | None:
-    """Return the content of a view of qterm's, unless the UI has written it since."""
-    with suppress(ValueError, TypeError):
-        if key.startswith(_PREFIX) and "updatedAt" not in (saved := json.loads(text)):
-            return {"createdAt": 0} | saved
-    return None
+def _unedited(tags: Mapping[str, str]) -> dict[str, Settings]:
+    """Return qterm's views among an experiment's tags, without those that a user saved again."""
+    found = {}
+    for key, text in tags.items():
+        with suppress(ValueError, TypeError):
+            if key.startswith(_PREFIX) and "updatedAt" not in (saved := json.loads(text)):
+                found[key] = compat.upgraded_view(saved)
+    return found
 
 
 def drop(store: Store, parent: StoredRun) -> None:
     """Remove the views that qterm saved for a sweep or a study."""
-    tags = store.backend.experiment_tags(parent.experiment_id)
-    own = [key for key in tags if key.startswith(_PREFIX + parent.id[:8])]
+    ours = _unedited(store.backend.experiment_tags(parent.experiment_id))
+    own = [key for key in ours if key.startswith(_PREFIX + parent.id[:8])]
     store.backend.set_experiment_tags(parent.experiment_id, dict.fromkeys(own))
 
 
 def _as_text(view: View, parent: StoredRun) -> str:
-    """Leave out the last charts if they do not fit. The UI adds one for each metric without."""
+    """Return the view as a tag's value, without its last charts if they do not fit in one."""
     name = f"{parent.id[:8]} {parent.name}" + (f": {view.part}" if view.part else "")
     most = sum(map(len, view.sections.values()))
     while True:
@@ -212,8 +219,9 @@ def _state(view: View, key: str, most_charts: int) -> dict[str, object]:
         for chart in members
     ]
     headings = [
-        {"uuid": str(section), "name": name, "display": True, "isReordered": True, "columns": 2}
-        for section, name in enumerate(sections)
+        {"uuid": str(section), "name": name, "display": True, "isReordered": True}
+        | {"columns": min(len(members), 2)}  # a wide chart has room for its whole legend
+        for section, (name, members) in enumerate(sections.items())
     ]
     widths = {column: max(135, 8 * len(column.partition("`")[2]) + 50) for column in view.columns}
     return {
@@ -248,6 +256,11 @@ def line(metric: str, logarithmic_steps: bool = False, logarithmic: bool = False
     }
 
 
+def curve(metric: str, logarithmic_steps: bool = False) -> Chart:
+    """Return a line without dots, which the UI would add to just the shorter ones."""
+    return line(metric, logarithmic_steps) | {"displayPoints": False}
+
+
 def bars(metric: str) -> Chart:
     return {"type": "BAR", "metricKey": metric}
 
@@ -273,7 +286,7 @@ def log_params(values: Mapping[str, Value]) -> dict[str, str]:
 
 
 def against(params: Sequence[str], numeric: Sequence[str], metric: str) -> list[Chart]:
-    """Return a plot for each param and, for several, parallel coordinates and a contour."""
+    """Plot the metric against each param, and against several in parallel and in a contour."""
     height = {"type": "METRIC", "key": metric}
     axes = {key: {"type": "PARAM", "key": key} for key in params}
     charts: list[Chart] = []

@@ -38,7 +38,7 @@ class Writer:
         """
         entry = dataclasses.replace(entry, status="RUNNING", tags=entry.tags | self._owner)
         entry.name = layout.as_text(self._tracking.name or entry.name)
-        run_id = self._backend.write(self.experiment_id, self._stamp(entry))
+        run_id = self._backend.write(self.experiment_id, self._with_provenance(entry))
         closing = Entry(id=run_id)
         try:
             stored = self._reopened(run_id) if entry.id else None
@@ -67,7 +67,7 @@ class Writer:
         tags: dict[str, str] = {}
         for key, tag in (("name", NAME), ("note", layout.NOTE)):
             if text := layout.as_text(getattr(self._tracking, key) or ""):
-                tags |= layout.given(tag, text, stored)
+                tags |= layout.given_tags(tag, text, stored)
                 if stored and tag not in tags and stored.tags.get(tag) != text:
                     log.warning(f"{stored.id[:8]} keeps its {key}. Change that in the MLflow UI.")
         return tags
@@ -80,17 +80,18 @@ class Writer:
         run_ids = {row.id for row in reused}
         rows = self.store.surviving(run_ids, self.experiment_id) if reused else []
         for row in rows if self._tracking.curves == "all" else ():
-            if layout.EVERY_START not in row.metrics and (
-                all_ := self.store.curves_if_whole(row.id)
-            ):
-                self._backend.amend([Entry(id=row.id, series=layout.metrics_of_every_start(all_))])
+            if layout.EVERY_START in row.metrics:
+                continue
+            if curves := self.store.curves_if_whole(row.id):
+                series = layout.metrics_of_every_start(curves)
+                self._backend.amend([Entry(id=row.id, series=series)])
         return run_ids - {row.id for row in rows}
 
     def add(self, entry: Entry, parent: str | None = None) -> None:
         """Store the entry, or keep it on disk for the next command if the store is down."""
         if parent:
             entry = dataclasses.replace(entry, tags={**entry.tags, layout.PARENT: parent})
-        entry = self._stamp(entry)
+        entry = self._with_provenance(entry)
         self._bytes[parent] += _size(entry)
         if not self.unlogged:
             try:
@@ -115,11 +116,11 @@ class Writer:
         except OSError as error:
             raise StoreUnavailable(f"Cannot keep results on disk either: {error}") from None
 
-    def _stamp(self, entry: Entry) -> Entry:
+    def _with_provenance(self, entry: Entry) -> Entry:
         if entry.id:
             return entry
         name = entry.name[:250]
-        tags = self._provenance | self._owner | layout.given(NAME, name)
+        tags = self._provenance | self._owner | layout.given_tags(NAME, name)
         tags[layout.TOKEN] = uuid.uuid4().hex
         return dataclasses.replace(entry, name=name, tags=tags | entry.tags)
 

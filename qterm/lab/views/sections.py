@@ -1,4 +1,4 @@
-"""The charts of a sweep, and the figures of each method that they draw.
+"""The charts of a sweep, and the data of each method that they draw.
 
 The UI draws one metric in a chart, with a line or a bar for each run. So each problem has metrics
 of its own, whose keys end in its title.
@@ -24,7 +24,7 @@ from qterm.lab.model.labels import setting_text
 from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS, MEASURES, Measure
 from qterm.lab.model.records import Curve, Run
 from qterm.lab.store import layout, views
-from qterm.lab.store.views import Chart, Figures
+from qterm.lab.store.views import Chart, ViewData
 from qterm.support.arrays import Vector
 
 RANK, SOLVED = "rank", "share solved"
@@ -38,11 +38,11 @@ class Sections:
         results: The sweep's table.
         read_curves: Returns a job's curves by its id. It is called only if the store lacks a line.
         known: The jobs' own median curves by id, where they are at hand.
-        on_jobs: Whether the jobs will hold the figures, which must then hold for any sweep.
+        on_jobs: Whether the jobs will hold the data, which must then hold for any sweep.
 
     Attributes:
         charts: By the heading of their section.
-        figures: What each method's run must hold for them.
+        data: What each method's run must hold for them.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Sections:
         self._curve_titles = titles_of(results.cases, [k for k in results.varying if k != "tol"])
         self._gaps: dict[Case, dict[Variant, Points]] = {}
         self.charts = defaultdict[str, list[Chart]](list)
-        self.figures = {method: Figures() for method in results.methods}
+        self.data = {method: ViewData() for method in results.methods}
         own = [measure for measure in results.measures if measure.key not in MEASURES]
         for part in results.parts():
             is_first = part.goal is results.goal
@@ -65,11 +65,13 @@ class Sections:
             overall = overall if on_jobs else self._add_ranking(part, is_first)
             if is_first:
                 self._add_parameters(overall, "method." if on_jobs else "")
-            self._add_settings(part)
+            self._add_settings(part, part.measure)
             self._add_gap_curves(part)
         self._add_gradient_curves()
         for part in results.parts():
-            for measure in (part.measure, *own):
+            self._add_bars(part, part.measure)
+            for measure in own:
+                self._add_settings(part, measure)
                 self._add_bars(part, measure)
         if on_jobs and not all(sample.complete for sample in results.samples.values()):
             self.charts[results.measure.key].append(views.bars("converged"))
@@ -81,7 +83,7 @@ class Sections:
         is_wide = not part.measure.is_cost
         key = f"{'log10 ' * is_wide}{part.measure.key} over the best"
         for rank, (method, ratio) in enumerate(ranking(part).items(), 1):
-            metrics, samples = self.figures[method].metrics, part.of(method).values()
+            metrics, samples = self.data[method].metrics, part.of(method).values()
             metrics |= {RANK: rank} if is_first else {}
             metrics |= {} if math.isnan(ratio) else {key: math.log10(ratio) if is_wide else ratio}
             metrics.setdefault(SOLVED, sum(sample.complete for sample in samples) / len(samples))
@@ -92,8 +94,8 @@ class Sections:
 
     def _add_parameters(self, metric: str, prefix: str) -> None:
         """Add the metric against the parameters of each method that has several variants."""
-        for name in dict.fromkeys(method.name for method in self.figures):
-            variants = {m: dict(m.swept) for m in self.figures if m.name == name}
+        for name in dict.fromkeys(method.name for method in self.data):
+            variants = {m: dict(m.swept) for m in self.data if m.name == name}
             axes, numeric = [], []
             for key in next(iter(variants.values())):
                 values = {method: swept[key] for method, swept in variants.items()}
@@ -104,7 +106,7 @@ class Sections:
                     params = {prefix + key: value} | (
                         views.log_params({key: value}) if is_wide else {}
                     )
-                    self.figures[method].params |= layout.as_params(params)
+                    self.data[method].params |= layout.as_params(params)
                 if len(set(values.values())) > 1:
                     axes.append(views.log_key(key) if is_wide else prefix + key)
                     numeric += axes[-1:] if is_numeric else []
@@ -113,25 +115,29 @@ class Sections:
                 chart for chart in views.against(axes, numeric, metric) if chart not in charts
             ]
 
-    def _add_settings(self, part: Results) -> None:
-        """Add what is ranked by against the numeric setting of a problem that has most values."""
+    def _add_settings(self, part: Results, measure: Measure) -> None:
+        """Add the measure against the numeric setting of a problem that has most values."""
         name = next((s.name for s in numeric_sweeps(part) if not s.is_methods), None)
         if name is None:
             return
         cases = [case for case in part.cases if is_number(case.get(name)) and case.number(name)]
         axis, steps = views.as_steps(_NOT_IN_KEYS.sub("_", name), [c.number(name) for c in cases])
         titles = titles_of(cases, [key for key in part.varying if key != name])
-        measure, lines = part.measure, defaultdict[str, dict[Case, int]](dict)
-        heading = f"{'' if measure.is_cost else 'log10 '}{measure.key} by {axis}"
+        lines = defaultdict[str, dict[Case, int]](dict)
+        is_gap = measure is part.measure and not measure.is_cost
+        heading = f"{'log10 ' * is_gap}{measure.key} by {axis}"
         for case, step in zip(cases, steps, strict=True):
             lines[f"{heading}/{titles[case]}"][case] = step
         is_wide = "log10" not in axis and 0 < 10 * min(steps) < max(steps)
         for key, line in ((key, line) for key, line in lines.items() if len(line) > 1):
             self.charts[heading].append(views.line(key, is_wide, is_wide and measure.is_cost))
             for method in part.methods:
-                solved = {c: s for c, s in part.of(method).items() if c in line and s.complete}
-                heights = [(line[case], _height(solved[case], measure)) for case in solved]
-                self.figures[method].series[key] = heights.copy
+                heights = [
+                    (line[case], math.log10(s.score(measure)) if is_gap else s.value(measure))
+                    for case, s in part.of(method).items()
+                    if case in line and s.complete and s.has(measure)
+                ]
+                self.data[method].series[key] = heights.copy
 
     def _add_bars(self, part: Results, measure: Measure) -> None:
         """Add a chart for each case. A method that did not solve it has no bar."""
@@ -139,7 +145,7 @@ class Sections:
             key, samples = f"{measure.key}/{self._titles[case]}", part.on(case).items()
             found = {m: s.value(measure) for m, s in samples if s.complete and s.has(measure)}
             for method, value in found.items():
-                self.figures[method].metrics[key] = value
+                self.data[method].metrics[key] = value
             if found and measure is not F_GAP:  # which spans too many decades for linear bars
                 self.charts[measure.key].append(views.bars(key))
 
@@ -153,10 +159,10 @@ class Sections:
             case = tightest[title]
             samples = results.on(case)
             ends = [max(1, s.value(results.cost, Unsolved.COUNTED)) for s in samples.values()]
-            chart = views.line(f"curve/{title}", needs_log_axis(ends))
+            chart = views.curve(f"curve/{title}", needs_log_axis(ends))
             self.charts["log₁₀ ‖g‖/‖g₀‖ by cost"].append(chart)
             for method, sample in samples.items():
-                self.figures[method].series |= self.gradient_curve(case, sample.runs)
+                self.data[method].series |= self.gradient_curve(case, sample.runs)
 
     def gradient_curve(self, case: Case, runs: Sequence[Run]) -> dict[str, Callable[[], Points]]:
         """Return the line of these jobs, as the median over all their starts, under its key."""
@@ -178,9 +184,9 @@ class Sections:
         heading = "log₁₀(f − least f found)" if part.uses_least_f else "log₁₀(f − f*)"
         keys = {} if part.goal is TOLERANCE else self._recorded(part, "f", "log10 f_gap")
         for case, key in keys.items():
-            self.charts[heading].append(views.line(key))
+            self.charts[heading].append(views.curve(key))
             for method in part.on(case):
-                self.figures[method].series[key] = partial(self._gap_curve, method, case)
+                self.data[method].series[key] = partial(self._gap_curve, method, case)
 
     def _gap_curve(self, method: Variant, case: Case) -> Points:
         if case not in self._gaps:  # what stands in for f* comes from all the methods
@@ -195,20 +201,24 @@ class Sections:
         return self._gaps[case][method]
 
     def _add_own_curves(self, measure: Measure) -> None:
-        def curve(sample: Sample, case: Case) -> Points:
-            starts = _histories(
-                sample, case, self._read_curves, lambda c: c.measures.get(measure.key)
-            )
-            return medians.median(starts) if starts else []
+        """Add the medians of a user's measure, as logarithms where they span many decades."""
+
+        def values_of(curve: Curve) -> Vector | None:
+            return curve.measures.get(measure.key)
 
         for case, key in self._recorded(self._results, measure.key, measure.key).items():
-            self.charts[measure.key].append(views.line(key))
-            for method, sample in self._results.on(case).items():
-                self.figures[method].series[key] = partial(curve, sample, case)
-
-
-def _height(sample: Sample, measure: Measure) -> float:
-    return sample.value(measure) if measure.is_cost else math.log10(sample.score(measure))
+            lines = {
+                method: medians.median(starts)
+                for method, sample in self._results.on(case).items()
+                if (starts := _histories(sample, case, self._read_curves, values_of))
+            }
+            values = [value for line in lines.values() for _, value in line]
+            if values and 0 < 1000 * min(values) < max(values):
+                key = f"log10 {key}"
+                lines = {m: [(k, math.log10(v)) for k, v in line] for m, line in lines.items()}
+            self.charts[measure.key].append(views.curve(key))
+            for method, line in lines.items():
+                self.data[method].series[key] = line.copy
 
 
 def _unit(case: Case) -> Measure:

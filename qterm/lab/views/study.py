@@ -9,7 +9,7 @@ from qterm.lab.analysis.study import Study, TrialState, ranked
 from qterm.lab.analysis.trial_scale import TrialScale, scale_of
 from qterm.lab.store import Store, StoredRun, layout, views
 from qterm.lab.store.studies import OBJECTIVE, STATE
-from qterm.lab.store.views import Figures, View
+from qterm.lab.store.views import View, ViewData
 from qterm.lab.views.sections import RANK
 
 _UNFINISHED = "#BBBBBB"  # the objective of a trial that was cut is only a lower bound
@@ -21,7 +21,7 @@ def show_study(store: Store, row: StoredRun, studies: Sequence[Study]) -> list[s
     study, colour = studies[index], colours_of([study.method for study in studies])[index]
     scale, verdict = scale_of(study), study.verdict()
     views.show_verdict(store, row, verdict)
-    views.complete(store, _trials(store, row, study, scale, colour))
+    views.add_missing(store, _trials(store, row, study, scale, colour))
     axes = {
         key: views.log_key(key) if dimension.log and not dimension.values else f"method.{key}"
         for key, dimension in study.space.items()
@@ -33,7 +33,7 @@ def show_study(store: Store, row: StoredRun, studies: Sequence[Study]) -> list[s
     ]
     drawn = views.against([*axes.values()], numeric, _shown_key(scale)) or [views.bars(OBJECTIVE)]
     view = View(
-        runs=f"{views.tag(layout.PARENT)} = '{row.id}'",
+        runs=views.children(row),
         order=views.metric(RANK),
         columns=[
             *(views.param(f"method.{key}") for key in study.space),
@@ -47,7 +47,7 @@ def show_study(store: Store, row: StoredRun, studies: Sequence[Study]) -> list[s
 
 def _trials(
     store: Store, row: StoredRun, study: Study, scale: TrialScale, colour: str
-) -> list[tuple[StoredRun, Figures]]:
+) -> list[tuple[StoredRun, ViewData]]:
     """Give each trial a colour, a rank and what the charts draw, and the best the verdict."""
     trials = {str(trial.number): trial for trial in study.trials}
     ranks = {t.number: rank for rank, t in enumerate(ranked(study.trials, study.objective), 1)}
@@ -57,16 +57,16 @@ def _trials(
         if not (trial := trials.get(stored.params.get("trial", ""))):
             continue
         is_complete = stored.tags.get(STATE) == TrialState.COMPLETE
-        figures = Figures(colour=colour if is_complete else _UNFINISHED)
+        data = ViewData(colour=colour if is_complete else _UNFINISHED)
         logs = views.log_params({key: trial.parameters[key] for key in logarithmic})
-        figures.params = layout.as_params(logs)
+        data.params = layout.as_params(logs)
         if OBJECTIVE in stored.metrics:
             height = scale.height(stored.metrics[OBJECTIVE])
-            figures.metrics[_shown_key(scale)] = math.log10(height) if scale.is_wide else height
-            figures.metrics |= {RANK: ranks[trial.number]} if trial.number in ranks else {}
+            data.metrics[_shown_key(scale)] = math.log10(height) if scale.is_wide else height
+            data.metrics |= {RANK: ranks[trial.number]} if trial.number in ranks else {}
         if study.validation and ranks.get(trial.number) == 1:
-            figures.tags[layout.VERDICT] = study.verdict()
-        found.append((stored, figures))
+            data.tags[layout.VERDICT] = study.verdict()
+        found.append((stored, data))
     return found
 
 

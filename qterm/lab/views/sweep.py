@@ -15,7 +15,7 @@ from qterm.lab.model.labels import changed_keys, job_name, varying_keys
 from qterm.lab.model.measures import SECONDS
 from qterm.lab.model.records import Run
 from qterm.lab.store import Store, StoredRun, layout, views
-from qterm.lab.store.views import Figures, View
+from qterm.lab.store.views import View, ViewData
 from qterm.lab.views.sections import RANK, Sections
 
 _MOST_COLUMNS = 20
@@ -40,19 +40,19 @@ def show_sweep(
     on_jobs = on_jobs and results.goal is TOLERANCE
     sections = Sections(results, store.curves_if_whole, curves or {}, on_jobs)
     colours = colours_of([method.name for method in results.methods])
-    jobs: dict[str, Figures] = {}
+    jobs: dict[str, ViewData] = {}
     for method, colour in zip(results.methods, colours, strict=True):
-        sections.figures[method].colour = colour
+        sections.data[method].colour = colour
     for case in results.cases:
         for method, sample in results.on(case).items():
-            figures = sections.figures[method]
+            data = sections.data[method]
             for run in sample.runs:
-                jobs[run.id] = figures if on_jobs else Figures(colour=figures.colour)
+                jobs[run.id] = data if on_jobs else ViewData(colour=data.colour)
                 if len(runs) <= _FEW_JOBS:
                     jobs[run.id].series |= sections.gradient_curve(case, [run])
     named_by = varying_keys([run.config for run in runs])
     for run in runs:  # the results leave out a job whose starts another job has too
-        jobs.setdefault(run.id, Figures()).name = _name(
+        jobs.setdefault(run.id, ViewData()).name = _name(
             rows[run.id], job_name(run.config, named_by)
         )
 
@@ -60,15 +60,15 @@ def show_sweep(
     if on_jobs:
         found = [dataclasses.replace(table, sections=sections.charts)]
     else:
-        for method, figures in sections.figures.items():
-            figures.name = method.key.replace(",", " ")
+        for method, data in sections.data.items():
+            data.name = method.key.replace(",", " ")
             own = (rows[run.id] for sample in results.of(method).values() for run in sample.runs)
             if job := next((row for row in own if layout.CAVEAT in row.tags), None):
-                figures.tags[layout.CAVEAT] = f"{job.name}: {job.tags[layout.CAVEAT]}"
-        summaries = list(sections.figures.values())
+                data.tags[layout.CAVEAT] = f"{job.name}: {job.tags[layout.CAVEAT]}"
+        summaries = list(sections.data.values())
         views.show_methods(store, parent, [rows[run.id] for run in runs], summaries)
         found = [_methods_view(parent, sections), dataclasses.replace(table, part="jobs")]
-    views.show_jobs(store, parent, [(rows[run_id], figures) for run_id, figures in jobs.items()])
+    views.show_jobs(store, parent, [(rows[run_id], data) for run_id, data in jobs.items()])
     return views.save(store, parent, found)
 
 
@@ -98,8 +98,8 @@ def _jobs_table(
 
 
 def _methods_view(parent: StoredRun, sections: Sections) -> View:
-    params = dict.fromkeys(key for figures in sections.figures.values() for key in figures.params)
-    metrics = dict.fromkeys(key for figures in sections.figures.values() for key in figures.metrics)
+    params = dict.fromkeys(key for data in sections.data.values() for key in data.params)
+    metrics = dict.fromkeys(key for data in sections.data.values() for key in data.metrics)
     return View(
         runs=views.members(parent, "method"),
         order=views.metric(RANK),

@@ -18,7 +18,7 @@ from lab.support import GATED, ROOT, client, close_gate, held, open_gate, runs, 
 
 import qterm.lab
 from qterm.lab.cli import main
-from qterm.lab.store import Entry, Writer, open_store
+from qterm.lab.store import Entry, Writer
 from qterm.lab.store.client import ClientBackend
 from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.provenance import installed_commit, is_alive
@@ -96,9 +96,7 @@ def test_a_name_stands_for_the_latest_sweep_that_has_it(qterm_, folder):
     assert line.split()[5] == "3" and 0.6 * size < 1000 * float(line.split()[6]) < size
 
     client(folder).update_run(first.info.run_id, name="first, try")
-    with open_store() as store:
-        assert [len(sweep.runs) for sweep in store.sweeps("first, try")] == [3]
-        assert [len(sweep.runs) for sweep in store.sweeps("new,old")] == [2, 1]
+    assert [len(qterm.lab.results(names)) for names in ("first, try", "new,old")] == [3, 3]
     assert "Did you mean new?" in qterm_("report sweep=neww", status=2).err
 
 
@@ -170,7 +168,7 @@ def test_delete_asks_and_keeps_what_other_sweeps_or_the_user_need(qterm_, folder
 
     monkeypatch.setattr("sys.stdin", io.StringIO("n\n"))
     said = qterm_("delete sweep=old", status=1).out
-    assert "deletes 1 run" in said and "1 run that other" in said and "3 runs with your" in said
+    assert "and 1 run," in said and "1 run that other" in said and "3 runs with your" in said
     assert "Add --yes" in qterm_("delete sweep=old", status=2).err
     assert "old" in active(folder)
     monkeypatch.setattr("sys.stdin", io.StringIO("y\n"))
@@ -183,6 +181,15 @@ def test_delete_asks_and_keeps_what_other_sweeps_or_the_user_need(qterm_, folder
     qterm_("delete sweep=new --yes")  # the shared job has become its own
     assert active(folder) == ["Baseline", "by hand", "dy set1", "mg set1"]
     assert "notes.txt" in files(folder)
+
+
+def test_delete_does_not_take_a_short_name_for_the_start_of_an_id(qterm_, folder):
+    qterm_(OLD)
+    start = runs(folder, "sweep")[0].info.run_id
+    assert "at least 4" in qterm_(f"delete sweep={start[0]} --yes", status=2).err
+    assert len(content(start[0])[1]) == 6
+    qterm_(f"delete sweep={start[:4]} --yes")
+    assert not active(folder)
 
 
 def test_deleting_all_gives_the_disk_back(qterm_, folder):
