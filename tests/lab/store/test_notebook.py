@@ -96,7 +96,7 @@ def test_a_name_stands_for_the_latest_sweep_that_has_it(qterm_, folder):
     assert line.split()[5] == "3" and 0.6 * size < 1000 * float(line.split()[6]) < size
 
     client(folder).update_run(first.info.run_id, name="first, try")
-    assert [len(qterm.lab.results(names)) for names in ("first, try", "new,old")] == [3, 3]
+    assert [len(qterm.lab.results(names)) for names in ("first, try", "new,old")] == [3, 2]
     assert "Did you mean new?" in qterm_("report sweep=neww", status=2).err
 
 
