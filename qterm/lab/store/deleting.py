@@ -114,6 +114,8 @@ def delete(
     for row in deletion.going:
         backend.delete(row.id)
     hidden = [r for r in backend.find(layout.PARENT, ids, deleted=True) if layout.KIND in r.tags]
+    begun = backend.find(layout.COPY_OF, [*map(layout.origin, parents)], deleted=True)
+    hidden += [row for row in begun if layout.COMMAND not in row.tags]  # by a copy that was killed
     not_ours: list[Path] = []
     with progress(len(hidden), "runs") as advance:
         for first in range(0, len(hidden), _RUNS_AT_ONCE):

@@ -359,7 +359,8 @@ def test_copy_and_delete_on_a_server_also_when_killed(qterm_, folder, tmp_path_f
 
         assert again_and_again(f"delete sweep=old,third,tuned --yes tracking.uri={uri}") > 3
         [line] = qterm_(f"list tracking.uri={uri}").out.splitlines()[2:]
-        assert line.endswith("new") and len(files(home)) == 9
+        of_a_job = ["config.yaml", "curves.npz", "run.json", "solution.npy"]
+        assert line.endswith("new") and files(home) == [*sorted(2 * of_a_job), "sweep.json"]
         if kind == "PostgreSQL":
             assert execute(uri, "SELECT count(DISTINCT run_uuid) FROM metrics") == [(3,)]
         else:
