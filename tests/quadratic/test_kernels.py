@@ -73,7 +73,7 @@ def test_panels_match_scipy_on_meshes_with_missing_unknowns(nodes, unknowns, mis
 def test_panels_of_chunks_that_nothing_links():
     A = sp.block_diag([mesh(128, unknowns=2)] * 3, "csr")
     bounds = chunks(np.arange(A.shape[0] + 1), 3)
-    panels = panels_of(rows_of(A), bounds)
+    panels = panels_of(rows_of(A), bounds, force=True)
     assert len(bounds) == 4 and not panels.crossing.values.size
     assert_multiplies(panels, A, bounds)
 

@@ -142,11 +142,11 @@ def end_streams(builder: IRBuilder) -> None:
 @operation(types.void, POINTER, types.int64)
 def prefetch(builder: IRBuilder, array: Value, index: Value) -> None:
     """A hint that array[index] will be read soon. The index may lie beyond the end."""
-    fetch(builder, builder.gep(array, [index]))
+    fetch(builder, builder.gep(array, [index]), 0)
 
 
-def fetch(builder: IRBuilder, address: Value) -> None:
-    address = builder.bitcast(address, cgutils.voidptr_t)
+def fetch(builder: IRBuilder, array: Value, index: int) -> None:
+    address = builder.bitcast(builder.gep(array, [_INT(index)]), cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
     hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # read, into L2, data
