@@ -10,6 +10,7 @@ both sides.
 """
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from numba.core import cgutils
 from qterm.quadratic.kernels import simd
 from qterm.quadratic.kernels.format import BLOCK
 from qterm.quadratic.kernels.rows import Rows
-from qterm.quadratic.kernels.simd import WIDTH, load, padded, splat, store
+from qterm.quadratic.kernels.simd import CACHED_VALUES, WIDTH, load, padded, splat, store
 from qterm.support.arrays import Indices, Vector, aligned_zeros
 from qterm.support.jit import POINTER, compiled, inner, operation, with_methods
 
@@ -29,12 +30,12 @@ _MOST_ROWS, _COLUMNS = 6, 4  # of a window
 _SHAPES = tuple((height, run) for height in range(1, _MOST_ROWS + 1) for run in (2, _COLUMNS))
 # Time is counted in stored values. These are the further costs of a run, of a strip, and of an
 # entry of the sliced rows that the matrix would otherwise get. Large matrices gain less by panels.
-_RUN_COST, _STRIP_COST, _SLICED_COST, _LARGE_SLICED_COST = 3, 24, 2.6, 2.1
+_RUN_COST, _STRIP_COST, _SLICED_COST, _LARGE_SLICED_COST = 3, 24, 2.4, 2.0
 _SAMPLE = 16  # one row in this many shows whether the matrix is plainly too scattered
 _ROWS_SORTED_TOGETHER = 4 * BLOCK  # in one chunk, which is always multiplied as a whole
 _NEVER, _EVEN_BITS = 2**62, 0x5555555555555555
 _at = np.uint64  # an unsigned index spares Numba its check for a negative one
-_VALUES_AHEAD, _INDICES_AHEAD = 512, 128
+_VALUES_AHEAD, _INDICES_AHEAD = 1536, 512
 
 
 class Part(NamedTuple):
@@ -78,12 +79,13 @@ class Panels(NamedTuple):
 @inner
 def _add_part(part: Part, v: Vector, z: Vector, mask: int, lo: int, hi: int, mirror: bool) -> None:
     blocks, groups, indices, values = part
+    is_large = len(values) > CACHED_VALUES or not mirror
     for shape, strips, index, place in groups[blocks[lo // BLOCK] : blocks[-(-hi // BLOCK)]]:
-        _add_group(shape, strips, indices[index:], values[place:], v, z, mask, mirror)
+        _add_group(shape, strips, indices[index:], values[place:], v, z, mask, is_large, mirror)
 
 
-@operation(void, int64, int64, POINTER, POINTER, POINTER, POINTER, int64, boolean)
-def _add_group(builder, shape, strips, indices, values, v, z, mask, mirror):  # type: ignore[no-untyped-def]
+@operation(void, int64, int64, POINTER, POINTER, POINTER, POINTER, int64, boolean, boolean)
+def _add_group(builder, shape, strips, indices, values, v, z, mask, is_large, mirror):  # type: ignore[no-untyped-def]
     """Add the product of one group to z. Each shape gets loops that keep its rows in registers."""
     number, pick = mask.type, functools.partial(simd.picked, builder)
     index, place = (cgutils.alloca_once_value(builder, array) for array in (indices, values))
@@ -97,13 +99,18 @@ def _add_group(builder, shape, strips, indices, values, v, z, mask, mirror):  # 
     def next_index() -> ir.Value:
         return builder.zext(builder.load(take(index, 1)), number)
 
+    def fetch(array: ir.Value, distances: Iterable[int]) -> None:
+        with builder.if_then(is_large):
+            for distance in distances:
+                simd.fetch(builder, array, distance)
+
     def add_to_z(at: ir.Value, terms: ir.Value) -> None:
         total = builder.fadd(simd.read(builder, z, at, terms.type.count), terms)
         builder.store(total, simd.element(builder, z, at, terms.type), align=8)
 
     def add_strip(height: int, run: int) -> None:
         panels, lanes = range(_COLUMNS // run), range(_COLUMNS)
-        simd.fetch(builder, builder.load(index), _INDICES_AHEAD)
+        fetch(builder.load(index), [_INDICES_AHEAD])
         count, rows = next_index(), [builder.and_(next_index(), mask) for _ in panels]
         own = [simd.read(builder, v, row, height) for row in rows]
         factors = [
@@ -112,8 +119,7 @@ def _add_group(builder, shape, strips, indices, values, v, z, mask, mirror):  # 
         sums = [cgutils.alloca_once_value(builder, factor.type(None)) for factor in factors]
         with simd.short_loop(builder, count):
             window = take(place, height * _COLUMNS)
-            for line in range(0, height * _COLUMNS, WIDTH):
-                simd.fetch(builder, window, _VALUES_AHEAD + line)
+            fetch(window, range(_VALUES_AHEAD, _VALUES_AHEAD + height * _COLUMNS, WIDTH))
             columns = [builder.and_(next_index(), mask) for _ in panels]
             runs = [simd.read(builder, v, column, run) for column in columns]
             other = pick(runs[0], lanes, runs[-1])
@@ -183,9 +189,11 @@ def _find_words(matrix: Rows, bounds: Indices, stride: int, plan: _Plan) -> None
             columns, word, found = matrix.columns[matrix.starts[i] : matrix.starts[i + 1]], -1, 0
             is_wanted = (i >> 6) & (stride - 1) == stride >> 1 and len(columns) > 0
             if is_wanted and (mirrored or columns[0] < lo or columns[-1] >= hi):
-                for p in range(len(columns)):
-                    j = np.int64(columns[p])
-                    if i <= j < hi if mirrored else j < lo or j >= hi:
+                for p in range(len(columns) - 1, -1, -1):
+                    j = np.int64(columns[_at(p)])
+                    if mirrored and j < i:
+                        break
+                    if mirrored == (lo <= j < hi):
                         is_new = j >> 6 != word
                         found = found * (1 - is_new) | 1 << (j & 63)
                         word, count = int(j >> 6), count + is_new
@@ -248,13 +256,41 @@ def _choose_runs(plan: _Plan, union: Indices) -> int:
 
 
 @compiled
+def _lay_out(
+    plan: _Plan, rows: Indices, sizes: Indices, groups: Indices, layout: Indices
+) -> tuple[int, int]:
+    """Form groups of these sizes from the panels at these rows. Count the indices and values.
+
+    A row of `layout` gets a panel's first row, its turn in its strip, and that strip's first index
+    and first value.
+    """
+    first = index = place = 0
+    for group, size in enumerate(sizes):
+        shape = int(np.int64(plan.shapes[rows[first]]))
+        height, run = _SHAPES[shape]
+        panels = _COLUMNS // run
+        _set_row(groups, group, (shape, -(-size // panels), index, place))
+        for leader in range(first, first + size, panels):
+            for i in range(leader, min(leader + panels, first + size)):
+                _set_row(layout, i, (rows[i], i - leader, index, place))
+            index += 1 + (1 + plan.counts[rows[leader]]) * panels
+            place += plan.counts[rows[leader]] * height * _COLUMNS
+        first += size
+    return index, place
+
+
+@inner
+def _set_row(table: Indices, i: int, values: tuple[int, int, int, int]) -> None:
+    table[i, 0], table[i, 1], table[i, 2], table[i, 3] = values
+
+
+@compiled
 def _fill(
     matrix: Rows, plan: _Plan, layout: Indices, part: Part, union: Indices, places: Indices
 ) -> None:
     """Lay the runs of each panel in its strip, and copy its entries into them.
 
-    A row of `layout` holds a panel's first row, its turn in its strip, and that strip's first index
-    and first value. The first panel has the most runs, and lends its indices to pad the second.
+    A strip's first panel has the most runs, and lends its indices to pad the second.
     """
     mirrored, starts, words, bits, _, shapes, counts = plan
     for row, turn, head, first_place in layout:
@@ -279,11 +315,14 @@ def _fill(
                 part.indices[_at(index + turn)] = part.indices[_at(index + panels - 1)] = first
                 left, at = _after_run(left, run), at + height * _COLUMNS
         for i in range(row, row + height):
-            for p in range(matrix.starts[i], matrix.starts[i + 1]):
-                j = matrix.columns[p]
-                if (j >= i or not mirrored) and places[j] >= first_place:
+            start, end = np.int64(matrix.starts[i]), np.int64(matrix.starts[i + 1])
+            for p in range(end - 1, start - 1, -1):
+                j = matrix.columns[_at(p)]
+                if mirrored and j < i:
+                    break
+                if places[j] >= first_place:
                     # The mirror image adds the other half of a diagonal entry.
-                    value = matrix.values[p] * (0.5 if i == j else 1.0)
+                    value = matrix.values[_at(p)] * (0.5 if i == j else 1.0)
                     part.values[_at(places[j] + (i - row) * _COLUMNS)] = value
 
 
@@ -304,24 +343,12 @@ def _part_of(matrix: Rows, plan: _Plan, block_rows: int) -> Part:
     keys = rows // block_rows * len(_SHAPES) + plan.shapes[rows]
     # Like counts waste little in a strip, and let the processor foresee where each loop ends.
     order = np.argsort((keys << 32) - plan.counts[rows], kind="stable")
-    rows, keys = rows[order], keys[order]
-    heights, runs = np.array(_SHAPES)[plan.shapes[rows]].T
-    in_group, panels = np.arange(len(rows)) - np.searchsorted(keys, keys), _COLUMNS // runs
-    turns = in_group % panels
-    leads, strip_of = turns == 0, np.cumsum(turns == 0) - 1
-    windows = plan.counts[rows[leads]].astype(np.int64)
-    heads = np.append(0, np.cumsum(1 + (1 + windows) * panels[leads]))
-    places = np.append(0, np.cumsum(windows * heights[leads] * _COLUMNS))
-    firsts = strip_of[in_group == 0]
-    blocks, shapes = np.divmod(keys[in_group == 0], len(_SHAPES))
-    strips = np.diff(np.append(firsts, len(windows)))
-    part = Part(
-        blocks=np.searchsorted(blocks * (block_rows // BLOCK), np.arange(n // BLOCK + 2)),
-        groups=np.column_stack([shapes, strips, heads[firsts], places[firsts]]),
-        indices=np.empty(heads[-1], np.uint32),
-        values=aligned_zeros(places[-1]),
-    )
-    layout = np.column_stack([rows, turns, heads[strip_of], places[strip_of]])
+    group_keys, panels = np.unique(keys, return_counts=True)
+    blocks = group_keys // len(_SHAPES)
+    groups, layout = np.empty((len(blocks), 4), np.int64), np.empty((len(rows), 4), np.int64)
+    indices, values = _lay_out(plan, rows[order], panels, groups, layout)
+    blocks = np.searchsorted(blocks * block_rows, np.arange(0, n + 2 * BLOCK, BLOCK))
+    part = Part(blocks, groups, np.empty(indices, np.uint32), aligned_zeros(values))
     _fill(matrix, plan, layout, part, np.zeros(n // 64 + 1, np.int64), np.full(padded(n), -1))
     return part
 
