@@ -2,8 +2,8 @@
 
 A panel is one to six adjacent rows of the upper triangle. Its entries are covered by runs of two or
 four adjacent columns. A run has one index, is stored as a dense block, and serves its mirror image
-too. A product works on four columns at a time, which form a window: one long run, or a short run
-of each of two panels. A strip is the one panel, or the two, that share their windows.
+too. A strip is a few panels of one shape that are multiplied side by side, so as to fill a vector.
+Each of its windows holds one run from each of them.
 
 A thread may write only to its own chunk, so the entries that link two chunks are stored apart, on
 both sides.
@@ -25,12 +25,17 @@ from qterm.quadratic.kernels.simd import CACHED_VALUES, WIDTH, load, padded, spl
 from qterm.support.arrays import Indices, Vector, aligned_zeros
 from qterm.support.jit import POINTER, compiled, inner, operation, with_methods
 
-_MOST_ROWS, _COLUMNS = 6, 4  # of a window
-# A panel's shape is its height and the length of its runs.
-_SHAPES = tuple((height, run) for height in range(1, _MOST_ROWS + 1) for run in (2, _COLUMNS))
+_MOST_ROWS, _SHORT, _LONG = 6, 2, 4  # a panel's height, and the lengths of runs
+# Each shape is a height, the length of a run and the columns of a window. Those are as many as
+# leave a panel's sums in the sixteen registers of AVX2.
+_SHAPES = tuple(
+    (height, run, 8 if height <= 2 else 4)
+    for height in range(1, _MOST_ROWS + 1)
+    for run in (_SHORT, _LONG)
+)
 # Time is counted in stored values. These are the further costs of a run, of a strip, and of an
 # entry of the sliced rows that the matrix would otherwise get. Large matrices gain less by panels.
-_RUN_COST, _STRIP_COST, _SLICED_COST, _LARGE_SLICED_COST = 3, 24, 2.4, 2.0
+_RUN_COST, _STRIP_COST, _SLICED_COST, _LARGE_SLICED_COST = 3, 24, 2.35, 2.0
 _SAMPLE = 16  # one row in this many shows whether the matrix is plainly too scattered
 _ROWS_SORTED_TOGETHER = 4 * BLOCK  # in one chunk, which is always multiplied as a whole
 _NEVER, _EVEN_BITS = 2**62, 0x5555555555555555
@@ -108,24 +113,21 @@ def _add_group(builder, shape, strips, indices, values, v, z, mask, is_large, mi
         total = builder.fadd(simd.read(builder, z, at, terms.type.count), terms)
         builder.store(total, simd.element(builder, z, at, terms.type), align=8)
 
-    def add_strip(height: int, run: int) -> None:
-        panels, lanes = range(_COLUMNS // run), range(_COLUMNS)
+    def add_strip(height: int, run: int, width: int) -> None:
+        panels, lanes = range(width // run), range(width)
         fetch(builder.load(index), [_INDICES_AHEAD])
         count, rows = next_index(), [builder.and_(next_index(), mask) for _ in panels]
-        own = [simd.read(builder, v, row, height) for row in rows]
-        factors = [
-            pick(own[0], [r + i // run * height for i in lanes], own[-1]) for r in range(height)
-        ]
+        own = simd.joined(builder, [simd.read(builder, v, row, height) for row in rows])
+        factors = [pick(own, [r + i // run * height for i in lanes]) for r in range(height)]
         sums = [cgutils.alloca_once_value(builder, factor.type(None)) for factor in factors]
         with simd.short_loop(builder, count):
-            window = take(place, height * _COLUMNS)
-            fetch(window, range(_VALUES_AHEAD, _VALUES_AHEAD + height * _COLUMNS, WIDTH))
+            window = take(place, height * width)
+            fetch(window, range(_VALUES_AHEAD, _VALUES_AHEAD + height * width, WIDTH))
             columns = [builder.and_(next_index(), mask) for _ in panels]
-            runs = [simd.read(builder, v, column, run) for column in columns]
-            other = pick(runs[0], lanes, runs[-1])
-            image = other.type([-0.0] * _COLUMNS)
+            other = simd.joined(builder, [simd.read(builder, v, j, run) for j in columns])
+            image = other.type([-0.0] * width)
             for r, (total, factor) in enumerate(zip(sums, factors, strict=True)):
-                entry = simd.read(builder, window, number(r * _COLUMNS), _COLUMNS)
+                entry = simd.read(builder, window, number(r * width), width)
                 builder.store(simd.fused(builder, entry, other, builder.load(total)), total)
                 image = simd.fused(builder, entry, factor, image)
             with builder.if_then(mirror):
@@ -135,10 +137,10 @@ def _add_group(builder, shape, strips, indices, values, v, z, mask, is_large, mi
         for i in panels:
             add_to_z(rows[i], pick(totals, range(i, height * len(panels), len(panels))))
 
-    for case, (height, run) in enumerate(_SHAPES):
+    for case, sizes in enumerate(_SHAPES):
         is_case = builder.icmp_signed("==", shape, number(case))
         with builder.if_then(is_case), simd.short_loop(builder, strips):
-            add_strip(height, run)
+            add_strip(*sizes)
 
 
 class _Plan(NamedTuple):
@@ -175,8 +177,10 @@ def _count_ones(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
 
 
 @inner
-def _cost(height: int, run: int, count: int) -> int:
-    return count * (height * run + _RUN_COST) + _STRIP_COST * run // _COLUMNS
+def _cost(shape: int, count: int) -> int:
+    """Return the cost of a panel with this many runs."""
+    height, run, width = _SHAPES[shape]
+    return count * (height * run + _RUN_COST) + _STRIP_COST * run // width
 
 
 @compiled
@@ -226,8 +230,9 @@ def _choose_heights(matrix: Rows, plan: _Plan, span: int, union: Indices) -> Non
                 before = union[words[p]]
                 union[words[p]] = before | bits[p]
                 pairs += _count_pairs(before | bits[p]) - _count_pairs(before)
-            cost = costs[i + height] + _cost(height, 2, pairs)
-            best = (cost, 2 * (height - 1), pairs) if cost < best[0] else best
+            shape = 2 * (height - 1)  # with short runs
+            cost = costs[i + height] + _cost(shape, pairs)
+            best = (cost, shape, pairs) if cost < best[0] else best
         for p in range(starts[i], starts[i + room]):
             union[words[p]] = 0
         costs[i], shapes[i], counts[i] = best
@@ -246,8 +251,8 @@ def _choose_runs(plan: _Plan, union: Indices) -> int:
         for p in range(starts[row], starts[row + height]):
             left, union[words[p]] = union[words[p]], 0
             while left:
-                left, count = _after_run(left, _COLUMNS), count + 1
-        short, long = _cost(height, 2, counts[row]), _cost(height, _COLUMNS, count)
+                left, count = _after_run(left, _LONG), count + 1
+        short, long = _cost(shapes[row], counts[row]), _cost(shapes[row] + 1, count)
         if long <= short:
             shapes[row], counts[row] = shapes[row] + 1, count
         counts[row + 1 : row + height] = 0
@@ -267,14 +272,14 @@ def _lay_out(
     first = index = place = 0
     for group, size in enumerate(sizes):
         shape = int(np.int64(plan.shapes[rows[first]]))
-        height, run = _SHAPES[shape]
-        panels = _COLUMNS // run
+        height, run, width = _SHAPES[shape]
+        panels = width // run
         _set_row(groups, group, (shape, -(-size // panels), index, place))
         for leader in range(first, first + size, panels):
             for i in range(leader, min(leader + panels, first + size)):
                 _set_row(layout, i, (rows[i], i - leader, index, place))
             index += 1 + (1 + plan.counts[rows[leader]]) * panels
-            place += plan.counts[rows[leader]] * height * _COLUMNS
+            place += plan.counts[rows[leader]] * height * width
         first += size
     return index, place
 
@@ -290,15 +295,16 @@ def _fill(
 ) -> None:
     """Lay the runs of each panel in its strip, and copy its entries into them.
 
-    A strip's first panel has the most runs, and lends its indices to pad the second.
+    Each panel lends its indices to pad the later ones of its strip, which have no more runs.
     """
     mirrored, starts, words, bits, _, shapes, counts = plan
     for row, turn, head, first_place in layout:
-        height, run = _SHAPES[shapes[row]]
-        panels, index, at = _COLUMNS // run, head + 1, first_place + turn * run
+        height, run, width = _SHAPES[shapes[row]]
+        panels, index, at = width // run, head + 1, first_place + turn * run
         if turn == 0:
             part.indices[head] = counts[row]
-        part.indices[index + turn] = part.indices[index + panels - 1] = row
+        for later in range(turn, panels):
+            part.indices[index + later] = row
         for p in range(starts[row], starts[row + height]):
             union[words[p]] |= bits[p]
         for p in range(starts[row], starts[row + height]):
@@ -312,8 +318,9 @@ def _fill(
                 )
                 for j in (0, 1, run - 2, run - 1):
                     places[_at(first + j)] = at + j
-                part.indices[_at(index + turn)] = part.indices[_at(index + panels - 1)] = first
-                left, at = _after_run(left, run), at + height * _COLUMNS
+                for later in range(turn, panels):
+                    part.indices[_at(index + later)] = first
+                left, at = _after_run(left, run), at + height * width
         for i in range(row, row + height):
             start, end = np.int64(matrix.starts[i]), np.int64(matrix.starts[i + 1])
             for p in range(end - 1, start - 1, -1):
@@ -323,7 +330,7 @@ def _fill(
                 if places[j] >= first_place:
                     # The mirror image adds the other half of a diagonal entry.
                     value = matrix.values[_at(p)] * (0.5 if i == j else 1.0)
-                    part.values[_at(places[j] + (i - row) * _COLUMNS)] = value
+                    part.values[_at(places[j] + (i - row) * width)] = value
 
 
 def _planned(matrix: Rows, bounds: Indices, mirrored: bool, stride: int = 1) -> tuple[_Plan, int]:

@@ -96,6 +96,17 @@ def picked(builder: IRBuilder, first: Value, picks: Sequence[int], second: Value
     return builder.shuffle_vector(first, second or first, mask)
 
 
+def joined(builder: IRBuilder, vectors: list[Value]) -> Value:
+    """Return 1, 2 or 4 vectors of one length as one."""
+    while len(vectors) > 1:
+        both, pairs = (
+            range(2 * vectors[0].type.count),
+            zip(vectors[::2], vectors[1::2], strict=True),
+        )
+        vectors = [picked(builder, a, both, b) for a, b in pairs]
+    return vectors[0]
+
+
 def fused(builder: IRBuilder, a: Value, b: Value, c: Value) -> Value:
     name, kind = f"llvm.fmuladd.v{a.type.count}f64", ir.FunctionType(a.type, [a.type] * 3)
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
