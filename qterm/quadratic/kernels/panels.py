@@ -21,7 +21,7 @@ from numba.core import cgutils
 from qterm.quadratic.kernels import simd
 from qterm.quadratic.kernels.format import BLOCK
 from qterm.quadratic.kernels.rows import Rows
-from qterm.quadratic.kernels.simd import CACHED_VALUES, WIDTH, load, padded, splat, store
+from qterm.quadratic.kernels.simd import CACHED_VALUES, WIDTH, load, padded, prefetch, splat, store
 from qterm.support.arrays import Indices, Vector, aligned_zeros
 from qterm.support.jit import POINTER, compiled, inner, operation, with_methods
 
@@ -33,14 +33,17 @@ _SHAPES = tuple(
     for height in range(1, _MOST_ROWS + 1)
     for run in (_SHORT, _LONG)
 )
-# Time is counted in stored values. These are the further costs of a run, of a strip, and of an
-# entry of the sliced rows that the matrix would otherwise get. Large matrices gain less by panels.
-_RUN_COST, _STRIP_COST, _SLICED_COST, _LARGE_SLICED_COST = 3, 24, 2.35, 2.0
+# Time is counted in stored values. Each run and each panel costs some more, and a panel less if it
+# shares its strip. A large matrix waits for memory, so there the values count for more.
+_RUN_COSTS = np.array([height * run + 3 for height, run, _ in _SHAPES])
+_PANEL_COSTS = np.array([{1: 22, 2: 11, 4: 9}[width // run] for _, run, width in _SHAPES])
+_LARGE_PANEL_COSTS = _PANEL_COSTS // 2
+_SLICED_COST, _LARGE_SLICED_COST = 2.4, 1.8  # of an entry of the format that is the alternative
 _SAMPLE = 16  # one row in this many shows whether the matrix is plainly too scattered
 _ROWS_SORTED_TOGETHER = 4 * BLOCK  # in one chunk, which is always multiplied as a whole
 _NEVER, _EVEN_BITS = 2**62, 0x5555555555555555
 _at = np.uint64  # an unsigned index spares Numba its check for a negative one
-_VALUES_AHEAD, _INDICES_AHEAD = 1536, 512
+_VALUES_AHEAD, _INDICES_AHEAD, _PANELS_AHEAD = 1536, 512, 8
 
 
 class Part(NamedTuple):
@@ -150,6 +153,7 @@ class _Plan(NamedTuple):
     """
 
     mirrored: bool
+    panel_costs: Indices
     starts: Indices  # row i has the words from starts[i] to starts[i + 1]
     words: Indices
     bits: Indices
@@ -177,10 +181,9 @@ def _count_ones(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
 
 
 @inner
-def _cost(shape: int, count: int) -> int:
+def _cost(plan: _Plan, shape: int, count: int) -> int:
     """Return the cost of a panel with this many runs."""
-    height, run, width = _SHAPES[shape]
-    return count * (height * run + _RUN_COST) + _STRIP_COST * run // width
+    return int(count * _RUN_COSTS[shape] + plan.panel_costs[shape])
 
 
 @compiled
@@ -215,7 +218,7 @@ def _continues_node(matrix: Rows, i: int) -> bool:
 @compiled
 def _choose_heights(matrix: Rows, plan: _Plan, span: int, union: Indices) -> None:
     """Find the best panel at each row, from the last. None crosses a multiple of `span`."""
-    _, starts, words, bits, costs, shapes, counts = plan
+    _, _, starts, words, bits, costs, shapes, counts = plan
     n = following = len(shapes)  # the next row at which a panel may begin
     for i in range(n - 1, -1, -1):
         room, costs[i] = min(n - i, span - (i & span - 1), _MOST_ROWS), _NEVER
@@ -231,7 +234,7 @@ def _choose_heights(matrix: Rows, plan: _Plan, span: int, union: Indices) -> Non
                 union[words[p]] = before | bits[p]
                 pairs += _count_pairs(before | bits[p]) - _count_pairs(before)
             shape = 2 * (height - 1)  # with short runs
-            cost = costs[i + height] + _cost(shape, pairs)
+            cost = costs[i + height] + _cost(plan, shape, pairs)
             best = (cost, shape, pairs) if cost < best[0] else best
         for p in range(starts[i], starts[i + room]):
             union[words[p]] = 0
@@ -242,7 +245,7 @@ def _choose_heights(matrix: Rows, plan: _Plan, span: int, union: Indices) -> Non
 @compiled
 def _choose_runs(plan: _Plan, union: Indices) -> int:
     """Keep the panels that follow from row 0, with long runs where they pay. Return their cost."""
-    _, starts, words, bits, _, shapes, counts = plan
+    _, _, starts, words, bits, _, shapes, counts = plan
     row = total = 0
     while row < len(shapes):
         height, count = _SHAPES[shapes[row]][0], 0
@@ -252,7 +255,7 @@ def _choose_runs(plan: _Plan, union: Indices) -> int:
             left, union[words[p]] = union[words[p]], 0
             while left:
                 left, count = _after_run(left, _LONG), count + 1
-        short, long = _cost(shapes[row], counts[row]), _cost(shapes[row] + 1, count)
+        short, long = _cost(plan, shapes[row], counts[row]), _cost(plan, shapes[row] + 1, count)
         if long <= short:
             shapes[row], counts[row] = shapes[row] + 1, count
         counts[row + 1 : row + height] = 0
@@ -297,8 +300,13 @@ def _fill(
 
     Each panel lends its indices to pad the later ones of its strip, which have no more runs.
     """
-    mirrored, starts, words, bits, _, shapes, counts = plan
-    for row, turn, head, first_place in layout:
+    mirrored, _, starts, words, bits, _, shapes, counts = plan
+    for panel, (row, turn, head, first_place) in enumerate(layout):
+        coming = layout[min(panel + _PANELS_AHEAD, len(layout) - 1), 0]
+        end_row = coming + _SHAPES[shapes[coming]][0]
+        for p in range(np.int64(matrix.starts[coming]), np.int64(matrix.starts[end_row]), WIDTH):
+            prefetch(matrix.columns, p)
+            prefetch(matrix.values, p)
         height, run, width = _SHAPES[shapes[row]]
         panels, index, at = width // run, head + 1, first_place + turn * run
         if turn == 0:
@@ -338,10 +346,12 @@ def _planned(matrix: Rows, bounds: Indices, mirrored: bool, stride: int = 1) -> 
     n = len(matrix.starts) - 1
     words, bits = np.empty_like(matrix.columns), np.empty(len(matrix.columns), np.int64)
     costs, shapes, counts = np.zeros(n + 1, np.int64), np.zeros(n, np.uint8), np.zeros(n, np.uint32)
-    plan = _Plan(mirrored, np.zeros(n + 1, np.uint64), words, bits, costs, shapes, counts)
+    span, panel_costs = (BLOCK, _LARGE_PANEL_COSTS) if len(bounds) > 2 else (2**32, _PANEL_COSTS)
+    starts = np.zeros(n + 1, np.uint64)
+    plan = _Plan(mirrored, panel_costs, starts, words, bits, costs, shapes, counts)
     union = np.zeros(n // 64 + 1, np.int64)
     _find_words(matrix, bounds, stride, plan)
-    _choose_heights(matrix, plan, BLOCK if len(bounds) > 2 else 2**32, union)
+    _choose_heights(matrix, plan, span, union)
     return plan, _choose_runs(plan, union)
 
 
