@@ -20,16 +20,11 @@ from qterm.support.rounding import EPSILON
 _PROJECTION_ERROR = 1e-7  # PyProximal projects onto the simplex by bisection, to 1e-8
 # The share of its size by which the stopping test's step moves x. L1's formula rounds nothing, so
 # its step can be shorter, and then tells even a tiny entry from 0.
-_REACH, _REACHES, _L1_REACH = 1e-2, (10.0, 1e-5), 1e-4
+REACH, _REACHES, _L1_REACH = 1e-2, (10.0, 1e-5), 1e-4
 _STILL = 30  # a gradient mapping that is so many times a step's change in g is suspect
 _MOST_SHORTENINGS = 10
-_COARSE = 1e-5  # the share of the gradient that a prox in float32 hides from that test
 _TINY_STEP = 1e-9  # with which a prox only applies its constraints
-_ACCURACY_KEYS = ("xtol", "niter", "maxiter", "max_iter", "tol")  # of iterative operators
-_CHANGING = (
-    "The term changes as its prox is called: it gave two answers for one point. qterm calls prox "
-    "for its tests too, so it cannot follow a schedule."
-)
+_REMEMBERED = 10_000  # outputs of the prox
 
 
 class Term(Protocol):
@@ -72,7 +67,6 @@ class L1:
                 f"variable, not {weight!r:.60}."
             )
         self.weight = given.astype(np.float64) if given.ndim else float(given)
-        _soft_threshold(np.empty(0), 0.0, np.empty(0))  # loads it before any clock runs
 
     def __call__(self, x: Vector) -> float:
         sizes = np.abs(x)
@@ -93,34 +87,8 @@ class L1:
         return f"L1({self.weight!r})"
 
 
-def term_value(term: Term, x: Vector) -> float:
-    """Return h(x) as a number. An indicator is 0 inside its set and infinite outside."""
-    value = _number(term(x))
-    if isinstance(value, bool):
-        return 0.0 if value or _is_own_projection(term, x) else math.inf
-    return value
-
-
-def _number(given: object) -> float | bool:
-    """Return what a term gave, which may be an array of any library, as a float or a bool."""
-    if isinstance(given, float):
-        return float(given)
-    array = np.asarray(given)
-    value = array.item() if array.size == 1 else None
-    if not isinstance(value, numbers.Real):
-        raise InputError(f"term(x) must return a real number or a bool, not {given!r:.60}.")
-    return value if isinstance(value, bool) else float(value)
-
-
-def _is_own_projection(indicator: Term, x: Vector) -> bool:
-    """Return whether x is in the set but for rounding, which can put a projection just outside."""
-    if not np.isfinite(x).all():
-        return False
-    distance = _largest(np.ravel(indicator.prox(x.copy(), 1.0)) - x)
-    return distance <= _PROJECTION_ERROR * max(1.0, _largest(x))
-
-
-def _largest(v: Vector) -> float:
+def largest_entry(v: Vector) -> float:
+    """Return max |v|."""
     return abs(v.item(np.abs(v).argmax()))  # for few entries, `max` takes twice as long
 
 
@@ -128,37 +96,62 @@ class CheckedTerm:
     """A term as every solver calls it: safe, whatever it does with its arrays, and with the bounds.
 
     Attributes:
+        given: The user's term.
         l1: The weight of each variable if the term is `L1`, and otherwise None.
+        is_indicator: Whether each of its values so far was that of a constraint.
+        coarse_type: The name of a type with less precision than x, if the prox returned one.
     """
 
     def __init__(self, term: Term, box: Box, n: int) -> None:
-        self._term, self._box, self._n = term, box, n
+        self.given, self._box, self._n = term, box, n
         self.l1 = np.full(n, term.weight) if type(term) is L1 else None
-        self._outputs: deque[bytes] = deque(maxlen=4)  # of the last calls of prox
-        self._last: tuple[bytes, float | bool] = b"", 0.0  # the last x, and h there
-        self._is_indicator, self._coarse_type = True, ""  # until its answers show otherwise
-        self._witness: tuple[Vector, Vector, float] | None = None  # a first v, its prox, h there
+        self.is_indicator, self.coarse_type = True, ""
+        self._outputs: deque[int] = deque(maxlen=_REMEMBERED)  # their hashes, the latest first
+        self._last: tuple[bytes, float | bool] = b"", 0.0  # the last x, and the answer there
 
     def __call__(self, x: Vector) -> float:
-        """Return h(x). What the prox has just returned is in h's domain, however inexact it is."""
+        """Return h(x). What the prox has returned is in h's domain, however inexact it is."""
         if self.l1 is not None:
             is_outside = len(self._box.lower) and (self._box.project(x) != x).any()
             return math.inf if is_outside else float(np.abs(x) @ self.l1)
         if (data := x.tobytes()) != self._last[0]:  # a method and the test ask at the same points
-            self._last = data, _number(self._term(x.copy()))
+            self._last = data, self.answer(x)
         value = self._last[1]
-        if value is not False and value != math.inf:
-            self._is_indicator &= value is True or value == 0
+        if value is not False and value < math.inf:
+            self.is_indicator &= value is True or value == 0
             return 0.0 if value is True else value
-        if not (data in self._outputs or _is_own_projection(self._term, x)):
+        if not (hash(data) in self._outputs or self._is_nearly_inside(x)):
             return math.inf
-        return 0.0 if self._is_indicator else term_value(self._term, self.prox(x, _TINY_STEP))
+        is_constraint = self.is_indicator and not math.isnan(value)
+        return 0.0 if is_constraint else float(self.answer(self.nearest(x)))
+
+    def answer(self, x: Vector) -> float | bool:
+        """Return what the term itself gives, in any library's type, as a float or a bool."""
+        given = self.given(x.copy())
+        if isinstance(given, float):
+            return float(given)
+        array = np.asarray(given)
+        value = array.item() if array.size == 1 else None
+        if not isinstance(value, numbers.Real):
+            raise InputError(f"term(x) must return a real number or a bool, not {given!r:.60}.")
+        return value if isinstance(value, bool) else float(value)
+
+    def nearest(self, x: Vector) -> Vector:
+        """Return the nearest point of h's domain."""
+        return self.prox(x, _TINY_STEP)
+
+    def _is_nearly_inside(self, x: Vector) -> bool:
+        """Tell whether x is in the set but for rounding, which can put a projection outside."""
+        if not np.isfinite(x).all():
+            return False
+        distance = largest_entry(self.prox(x, 1.0) - x)
+        return distance <= _PROJECTION_ERROR * max(1.0, largest_entry(x))
 
     def prox(self, v: Vector, step: float) -> Vector:
         """Return prox(v, step) in a new array, and leave v as it is."""
         if self.l1 is not None:  # entry by entry, the least within bounds is the least, clipped
-            return self._box.project(self._term.prox(v, step))
-        given = as_array(self._term.prox(np.array(v, np.float64), step), "What term.prox returns")
+            return self._box.project(self.given.prox(v, step))
+        given = as_array(self.given.prox(np.array(v, np.float64), step), "What term.prox returns")
         if given.dtype.kind == "c":  # as from a Fourier transform
             given = np.real_if_close(given, 1e4 * max(1.0, np.abs(given).max()))
         if given.size != self._n or given.dtype.kind not in "biuf":
@@ -167,9 +160,9 @@ class CheckedTerm:
                 f"numbers. It has the shape {given.shape} and the type {given.dtype}."
             )
         if given.itemsize < 8 and given.dtype.kind == "f":
-            self._coarse_type = given.dtype.name
+            self.coarse_type = given.dtype.name
         x = given.astype(np.float64).ravel()
-        self._outputs.append(x.tobytes())
+        self._outputs.appendleft(hash(x.tobytes()))
         return x
 
     def gradient_mapping(self, x: Vector, g: Vector, change: float = 0.0) -> tuple[Vector, float]:
@@ -182,114 +175,35 @@ class CheckedTerm:
         if self.l1 is not None:
             box, mapping = self._box, np.empty(self._n)
             return mapping, _l1_mapping(x, g, self.l1, box.lower, box.upper, mapping)
-        size, slope = _largest(x), self._slope(x, g)
+        size, slope = largest_entry(x), self.slope(x, g)
         if size:
-            found = self._near_mapping(x, g, _REACH * size / slope, size)
-            if _largest(found[0]) <= _STILL * change:
+            found = self._near_mapping(x, g, REACH * size / slope, size)
+            if largest_entry(found[0]) <= _STILL * change:
                 return found
             others = (self._near_mapping(x, g, reach * size / slope, size) for reach in _REACHES)
             rounding = EPSILON * size  # which hides a short step's move
-            return min(found, *others, key=lambda pair: _largest(pair[0]) + rounding / pair[1])
+            return min(found, *others, key=lambda pair: largest_entry(pair[0]) + rounding / pair[1])
         # 0 has no size. Many nonconvex terms hold x there until the step is long enough to leave.
         for t in np.array([1e-12, 1.0, 1e12] if change else [1e-12]) / slope:
             if (mapping := -self.prox(-t * g, t) / t).any():
                 break
         return mapping, t
 
-    def _slope(self, x: Vector, g: Vector) -> float:
+    def slope(self, x: Vector, g: Vector) -> float:
         """Return how steep f or h is, where h's slope is judged by its value."""
         h, length = abs(self(x)), float(np.abs(x).sum())
-        return max(_largest(g), h / length if length and h < math.inf else 0.0) or 1.0
+        return max(largest_entry(g), h / length if length and h < math.inf else 0.0) or 1.0
 
     def _near_mapping(self, x: Vector, g: Vector, t: float, size: float) -> tuple[Vector, float]:
         """Return G and t, with t shortened while x moves far, as G is then small for any x."""
         for _ in range(_MOST_SHORTENINGS):
             distance = math.nan
             with suppress(Exception):  # the prox of a nonconvex term may refuse a long step
-                distance = _largest(move := x - self.prox(x - t * g, t))
-            if distance <= 3 * _REACH * size:
+                distance = largest_entry(move := x - self.prox(x - t * g, t))
+            if distance <= 3 * REACH * size:
                 return move / t, t
-            t *= min(0.1, _REACH * size / distance) if distance < math.inf else 1e-3
+            t *= min(0.1, REACH * size / distance) if distance < math.inf else 1e-3
         return (x - self.prox(x - t * g, t)) / t, t
-
-    def check_near(self, x: Vector) -> None:
-        """Refuse a term that changes from call to call, or whose own prox raises its value."""
-        pattern = np.cos(np.arange(self._n) ** 2) * (_largest(x) or 1.0)
-        for far in (x + 1e6 * pattern, x + 1e3 * pattern, x - 10 * pattern):
-            try:
-                with np.errstate(all="ignore"):
-                    value = self(inside := self.prox(far, _TINY_STEP))
-                    outside = min(self(inside + 1e-9 * (far - inside)), self(far))
-            except Exception:  # it need not be defined so far away
-                continue
-            self._witness = far, inside, value
-            if self._has_changed():
-                raise InputError(f"{_CHANGING} Solve once for each setting, from the last x.")
-            if math.inf > value > outside + 0.5 + 1e-6 * abs(outside):
-                raise InputError(
-                    f"term.prox raised the term's value from {outside:g} to {value:g}, which no "
-                    "proximal operator does. If the term adds up indicators, as PyProximal's "
-                    "VStack does, a True counts as 1. Let each give 0 inside its set and infinity "
-                    "outside."
-                )
-
-    def _has_changed(self) -> bool:
-        """Tell whether the term now gives other answers than at first."""
-        if self._witness is None:
-            return False
-        v, first, value = self._witness
-        again = self.prox(v, _TINY_STEP)
-        if self._is_indicator:
-            return _largest(again - first) > 0.01 * _largest(first)
-        return abs(self(first) - value) > 1e-6 * abs(value)
-
-    def flaw_near(self, x: Vector, g: Vector, tolerance: float) -> str:
-        """Return a sentence on what is seen to be wrong with the term near x, or nothing.
-
-        The tolerance is one that x has met, or 0 where the method is stuck.
-        """
-        if self.l1 is not None:
-            return ""
-        if self._has_changed():
-            return _CHANGING
-        if self._coarse_type and tolerance <= _COARSE * _largest(g):
-            return f"term.prox computes in {self._coarse_type}, which has few digits."
-        if is_stuck := not tolerance:
-            steps = np.array([_REACH, 0.1, 1.0]) * (_largest(x) or 1.0) / self._slope(x, g)
-        else:
-            steps = np.array([self.gradient_mapping(x, g, math.inf)[1]])
-        with suppress(Exception), np.errstate(all="ignore"):
-            if shortfall := max(self._shortfall(x, g, t, is_stuck) for t in steps):
-                knobs = [key for key in _ACCURACY_KEYS if hasattr(self._term, key)]
-                return (
-                    "term.prox(v, step) does not minimise term(x) + ‖x − v‖²/(2·step): near x, "
-                    f"another point is lower by {shortfall:.2g}. Make the term's value and its "
-                    f"prox agree.{f' Its {knobs[0]} sets its accuracy.' if knobs else ''}"
-                )
-        return ""
-
-    def _shortfall(self, x: Vector, g: Vector, t: float, is_stuck: bool) -> float:
-        """Return by how much a rival beats prox(v, t) for v = x − t·g, or 0 if that is harmless.
-
-        Convex or not, the prox has the least h(z) + ‖z − v‖²/(2t) of all z. A shortfall matters
-        beside that sum or, where the method is stuck, beside what the step gains.
-        """
-        v, pull = x - t * g, t * float(g @ g) / 2
-
-        def cost(z: Vector) -> float:
-            return self(z) + float((z - v) @ (z - v)) / (2 * t)
-
-        own = cost(p := self.prox(v, t))
-        gain = float((p - x) @ (p - x)) / (2 * t)
-        if is_stuck and gain < 1e-22 * pull:  # the prox is at rest, so it is no obstacle
-            return 0.0
-        rivals = [cost(self.prox(v, c * t)) for c in (0.5, 0.98, 1.02, 2.0)]
-        if is_stuck:  # a projection ignores its step, so it needs other rivals
-            rivals += [cost(x), *(cost(self.prox(x - c * t * g, t)) for c in (0.5, 0.9, 1.1, 2.0))]
-        harmless = 0.1 * gain if is_stuck else 1e-3 * pull
-        shortfall = own - min(rivals)
-        rounding = (_COARSE if self._coarse_type else 1e-12) * (abs(own) + pull)
-        return shortfall if shortfall > harmless + rounding else 0.0
 
 
 @compiled

@@ -51,12 +51,6 @@ class FISTA(Method):
     restart: bool = False
     extrapolated: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        none = np.empty(0)  # loads the machine code before any clock runs
-        _descend(none, 0.0, none)
-        _extrapolate(none, 0.0, none, none)
-
     def check(self) -> None:
         self.require("step", self.step is None or self.step > 0, "positive")
         self.require("first_step", self.first_step is None or self.first_step > 0, "positive")

@@ -1,24 +1,15 @@
 """SciPy's minimisers, with their own stopping tests turned off."""
 
-import importlib
-
 import numpy as np
 
 from qterm.method import Method, Oracle, Report
 from qterm.support.arrays import Vector
+from qterm.support.jit import off_the_clock
 
 _NO_LIMIT = 2**31 - 1
 
 
-class _Scipy(Method):
-    """These methods import `scipy.optimize`, which is slow, before any clock runs."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        importlib.import_module("scipy.optimize")
-
-
-class LBFGSB(_Scipy):
+class LBFGSB(Method):
     """SciPy's L-BFGS-B, the limited-memory BFGS method with bounds.
 
     Args:
@@ -44,7 +35,7 @@ class LBFGSB(_Scipy):
         )
 
 
-class ScipyCG(_Scipy):
+class ScipyCG(Method):
     """SciPy's nonlinear conjugate gradients, which takes no bounds.
 
     >>> qterm.minimize(lambda x: (x @ x, 2 * x), [3.0], jac=True, method=ScipyCG()).success
@@ -60,7 +51,8 @@ class ScipyCG(_Scipy):
 
 @np.errstate(all="ignore")
 def _minimize(oracle: Oracle, x: Vector, report: Report, method: str, **options: float) -> str:
-    from scipy import optimize
+    with off_the_clock:  # it is slow to import
+        from scipy import optimize
 
     bounded = np.isfinite(oracle.lower).any() or np.isfinite(oracle.upper).any()
 

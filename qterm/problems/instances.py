@@ -12,7 +12,7 @@ from qterm.errors import InputError
 from qterm.support.arrays import Vector
 from qterm.support.bounds import Bounds, Box
 from qterm.support.checks import as_vector
-from qterm.terms import Term, check_constants, check_term, term_value
+from qterm.terms import CheckedTerm, Term, check_constants, check_term
 
 if TYPE_CHECKING:  # slow to import
     from scipy.sparse.linalg import LinearOperator
@@ -148,7 +148,7 @@ class Smooth:
                     f"term.prox must return the shape of x0, {near.shape}, not {nearest.shape}."
                 )
             from_afar = self.term.prox(near + 1e7 * (shift - 2e-3), 1.0)  # which shows a set's size
-            values += [nearest, from_afar, term_value(self.term, near)]
+            values += [nearest, from_afar, CheckedTerm(self.term, self.box, len(near))(near)]
         values += [measure(near.copy()) for measure in self.measures.values()]
         stated = [() if value is None else value for value in (*self._stated(), self.solution)]
         return self.x0, self.box.lower, self.box.upper, *map(np.nan_to_num, values), *stated

@@ -107,7 +107,7 @@ def flaw_of(objective: Objective, f: float, noise: float, examined: str) -> str:
 
 
 def cause_of_stall(
-    objective: Objective, point: Point, is_walled: bool, flaw: str, is_steep: bool
+    objective: Objective, point: Point, is_walled: bool, flaw: str, term_flaw: str, is_steep: bool
 ) -> str:
     """Say why no step helps, and what to do. `is_walled` means that a trial was not finite."""
     if point.largest == 0:
@@ -117,7 +117,7 @@ def cause_of_stall(
     if flaw:
         remedy = "Pass jac, raise" if objective.differences else "Raise"
         return f"{flaw} {remedy} the tolerance, or compute f more exactly."
-    if term_flaw := objective.term_flaw(point):
+    if term_flaw:
         return term_flaw
     if objective.differences:
         return (

@@ -4,19 +4,17 @@ import math
 from array import array
 from bisect import bisect
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from qterm.method.point import Point, Secant
-from qterm.method.stepper import Interventions
 from qterm.result import Status
 from qterm.smooth import diagnosis
-from qterm.smooth.ledger import Ledger
 from qterm.smooth.objective import Objective
 from qterm.smooth.passes import passes
 from qterm.smooth.scale_check import doubt_of_units
-from qterm.smooth.stopping import QUANTITIES, RunEnded, Stopping
+from qterm.smooth.stopping import RunEnded, Stopping
+from qterm.smooth.term_checks import TermChecks
 from qterm.support.arrays import Vector, norm
 from qterm.support.jit import clock
 from qterm.support.limits import limit_bytes
@@ -34,31 +32,6 @@ _FIRST_ALARM = 4  # the steps that must cast doubt on the gradient before it is 
 _BYTES_IN_USE, _BYTES_KEPT = 900, 100  # for each iteration: of the present run, and of every run
 
 
-class Minimization(NamedTuple):
-    """The outcome and the history of one run. Histories begin at x0."""
-
-    x: Vector  # the point that met the tolerance or ended a budget, or else the best one
-    f: float  # with a term, f + h
-    h: float
-    g: Vector
-    reason: Status
-    message: str
-    caveat: str  # why a success may be no minimum. It is part of the message
-    remaining: float  # the quantity that `Stopping.stop` names, at x
-    target: float  # the value of it that means success
-    iterations: int
-    nfev: int  # calls of the function
-    njev: int
-    nhev: int
-    interventions: Interventions
-    ledger: Ledger | None
-    function_values: Vector
-    gradient_norms: Vector  # the largest entry if the run stops on that, and otherwise the 2-norm
-    stepsizes: Vector  # t·α for each step, so one fewer than the other histories
-    evaluations: np.typing.NDArray[np.int64]  # the ledger's, or else the larger of nfev and njev
-    times: Vector
-
-
 class Monitor:
     """Follows one minimisation, and never changes a step. Every ending is raised as `RunEnded`.
 
@@ -73,7 +46,8 @@ class Monitor:
         trial: Room for the next, which may be that of `last`.
         best: The iterate of least f or, among those that f's noise cannot tell apart, of least
             gradient.
-        values, stepsizes: The histories of f + h and of the steps.
+        values, norms, stepsizes: The histories of f + h, of the gradient and of the steps.
+        evaluations, times: The histories of the objective's count, and of the clock from `began`.
         seems_quadratic: Whether every change in f so far was a quadratic's, with no term.
         non_finite: The last value that spoilt a trial from the present iterate, or None.
         flaw: A sentence on f's noise or low precision, once that has been seen.
@@ -92,15 +66,17 @@ class Monitor:
         # A line search needs all that a test does, but a method must not be spared any work.
         self.tester = objective.uncounted() if self.ledger and not has_line_search else objective
         self._x0, self._observer, self._has_line_search = x0, observer, has_line_search
-        self._began, self._stops_on_largest = clock(), stopping.stop == "gradient_max"
+        term = objective.term
+        self._term_checks = TermChecks(term, x0) if term and term.l1 is None else None
+        self.began, self._stops_on_largest = clock(), stopping.stop == "gradient_max"
         self.point = self.last = self.best = start = Point(len(x0))
         self.trial, self._spare = Point(len(x0)), Point(len(x0))
         start.x[:] = self.tester.feasible(x0)
         start.key = passes().key(start.x)
 
         self.values: list[float] = []
-        self.stepsizes, self._norms, self._times = array("d"), array("d"), array("d")
-        self._evaluations = array("q")
+        self.stepsizes, self.norms, self.times = array("d"), array("d"), array("d")
+        self.evaluations = array("q")
         self._most_steps = limit_bytes() // (_BYTES_IN_USE + _BYTES_KEPT * stopping.runs)
         self._least_f = math.inf
         self._review_at: float = _FIRST_REVIEW
@@ -173,13 +149,13 @@ class Monitor:
             size = self._remaining = point.largest
         else:
             size, self._remaining = self._gradient_norm(point), self.remaining(point)
-        self._norms.append(size)
+        self.norms.append(size)
         nfev, njev = self.objective.nfev, self.objective.njev
-        self._evaluations.append(njev if njev > nfev else nfev)  # `max` is slow
+        self.evaluations.append(njev if njev > nfev else nfev)  # `max` is slow
         if self.ledger:
             self.ledger.note_iterate(point.key)
         else:
-            self._times.append(clock())
+            self.times.append(clock())
         if f < self._least_f:
             self._least_f = f
         best, level = self.best, self._least_f + noise
@@ -192,14 +168,8 @@ class Monitor:
 
     def remaining(self, point: Point) -> float:
         """Return the quantity that the run stops on."""
-        stopping = self.stopping
-        if stopping.measure:
-            return stopping.measure(point.x)
-        if stopping.stop == "f" and stopping.minimum is not None:
-            return point.f + point.h - stopping.minimum
-        if stopping.stop == "error" and stopping.solution is not None:
-            return norm(point.x - stopping.solution)
-        return self._gradient_norm(point)
+        measure = self.stopping.measure
+        return measure(point) if measure else self._gradient_norm(point)
 
     def _gradient_norm(self, point: Point) -> float:
         if self._stops_on_largest:
@@ -258,13 +228,13 @@ class Monitor:
         """Test the present iterate again, as a point where the steps have come to rest."""
         if self.tester.term:
             self.tester.apply_term(point := self.point)
-            self._norms[-1], self._remaining = self._gradient_norm(point), self.remaining(point)
+            self.norms[-1], self._remaining = self._gradient_norm(point), self.remaining(point)
             self.test()
 
     def _is_blurred(self) -> bool:
         """Tell whether the differences show nothing but their own errors."""
         point, differences = self.point, self.tester.differences
-        if not (differences and self.stopping.is_on_gradient):
+        if not differences or self.stopping.measure:
             return False
         projected = self.tester.projected_gradient(point.x, point.g)
         return bool((np.abs(projected) <= differences.errors).all())
@@ -274,8 +244,9 @@ class Monitor:
         point, tester, target = self.point, self.tester, self.target
         if self.stopping.stop == "f" and math.ulp(point.f + point.h) > target > 0:
             what = "The tolerance is below the rounding of f."
-            raise _out_of_reach(what, "Raise it, or stop on the gradient.")
-        if not self.stopping.is_on_gradient:
+            advice = "Raise it, or stop on the gradient."
+            raise RunEnded(Status.STAGNATED, what, advice, is_spent=True)
+        if self.stopping.measure:
             return True
         if not tester.differences:
             if self._doubts:
@@ -288,15 +259,16 @@ class Monitor:
                 self.examine_downhill(point)
             what = f"Finite differences cannot show a gradient below {blur:.1g} here."
             advice = "Pass jac, raise the tolerance, or bring the sizes of f and x nearer to 1."
-            raise _out_of_reach(f"{what} {self._flaw_seen()}".strip(), advice)
+            what = f"{what} {self._flaw_seen()}".strip()
+            raise RunEnded(Status.STAGNATED, what, advice, is_spent=True)
         return is_met
 
     def _caveat(self) -> str:
         """Say why a success under an absolute tolerance may be no minimum, if it may."""
         stopping, last_g = self.stopping, self.last.g
-        if flaw := self.tester.term_flaw(self.point, self.target):
+        if flaw := self.term_flaw(self.point, self.target):
             return flaw
-        if not (stopping.is_on_gradient and stopping.has_tolerance) or self.target != stopping.atol:
+        if stopping.measure or not stopping.has_tolerance or self.target != stopping.atol:
             return ""
         self.trial = self._spare = self.last = self.point  # frees the room that the check needs
         start = self._x0, self.values[0], self._level_at_start
@@ -307,11 +279,6 @@ class Monitor:
         self._review_at = 1.2 * gradients
         if self.tester.differences and self.stopping.has_tolerance and not self.flaw:
             self.examine_downhill(self.point)  # beside the differences, a look is cheap
-        if self.tester.term and self.stopping.has_tolerance:  # a flawed prox never stands still
-            crawl = _CRAWL * (self.values[0] - self._least_f)
-            is_stuck = not self.has_gained(len(self.stepsizes) // 2, crawl, 0.8)
-            if is_stuck and (flaw := self.tester.term_flaw(self.point)):
-                raise RunEnded(Status.STAGNATED, "No more progress.", flaw)
         if self._has_stalled(gradients):
             if self._is_steep() or not self.sharpen_differences():
                 raise self.no_progress()
@@ -321,16 +288,17 @@ class Monitor:
         """Tell whether neither f nor the gradient has gained anything over half of the run."""
         stopping, differences, done = self.stopping, self.tester.differences, len(self.stepsizes)
         if not stopping.has_tolerance:  # no evaluations would end a method that stands still
-            stands_still = self._evaluations[done // 2] == self._evaluations[-1]
+            stands_still = self.evaluations[done // 2] == self.evaluations[-1]
             if stopping.maxiter < math.inf or not (stands_still or self.is_nearly_stationary()):
                 return False
         fall, noise = self.values[0] - self._least_f, self.noise(self._least_f)
         height = sorted(self.values[done // 2 :])[done // 4] - self._least_f  # of f's median
         is_flawed = self._has_line_search and (self.flaw or self.tester.coarse_type)
+        is_flawed = is_flawed or (stopping.has_tolerance and self.term_flaw(self.point))
         is_near_least = noise < _CRAWL * fall and height < (1e-2 if differences else 1e-4) * fall
         is_rough = is_flawed or (is_near_least and (differences or self._is_steep()))
         negligible, factor = noise, 1.0
-        if is_rough and stopping.is_on_gradient and stopping.has_tolerance:
+        if is_rough and stopping.has_tolerance and not stopping.measure:
             # Here f may crawl for ever, and a new least gradient is chance.
             share = _CRAWL if self._is_steep() else _CRAWL_IF_SMOOTH
             negligible = max(noise, share * min(fall, abs(self._least_f)))
@@ -344,15 +312,15 @@ class Monitor:
         since = int(done - patience) // 2
         if differences:  # an iteration may take many gradients, so the work is what counts
             share = (1 - patience / gradients) / 2
-            since = bisect(self._evaluations, share * self._evaluations[-1], hi=done - 1)
+            since = bisect(self.evaluations, share * self.evaluations[-1], hi=done - 1)
         return since > 0 and not self.has_gained(since, negligible, factor)
 
     def has_gained(self, since: int, negligible: float, factor: float = 1.0) -> bool:
         """Tell whether f fell after this iterate, or the least gradient did by this factor."""
         if min(self.values[: since + 1]) - self._least_f > negligible:
             return True
-        before = min(self._norms[self._corrected_at : since + 1], default=math.inf)
-        return min(self._norms[since + 1 :], default=math.inf) < factor * before
+        before = min(self.norms[self._corrected_at : since + 1], default=math.inf)
+        return min(self.norms[since + 1 :], default=math.inf) < factor * before
 
     def _hit_what_it_aimed_at(self) -> bool:
         """Tell whether the step to a zero of the gradient was neither a guess nor stopped there."""
@@ -411,11 +379,16 @@ class Monitor:
         if np.isfinite(g).all():
             self.corrections += bool(np.abs(g - point.g).max() > point.largest / 10)
             tester.set_gradient(point, point, g)
-            self._norms[-1], self._remaining = self._gradient_norm(point), self.remaining(point)
+            self.norms[-1], self._remaining = self._gradient_norm(point), self.remaining(point)
             self._corrected_at = len(self.stepsizes)
 
     def _flaw_seen(self) -> str:
         return diagnosis.flaw_of(self.tester, self.point.f, self._measured_noise, self.flaw)
+
+    def term_flaw(self, point: Point, tolerance: float = 0.0) -> str:
+        """Say what is wrong with the term at a point that has met this tolerance, or none."""
+        checks = self._term_checks
+        return checks.flaw_near(point.x, point.g, tolerance) if checks else ""
 
     def no_progress(self, what: str = "No more progress.") -> RunEnded:
         """Return the ending where no step helps, with its likely cause."""
@@ -424,60 +397,12 @@ class Monitor:
         if self.non_finite == -math.inf:
             return diagnosis.unbounded(self.best)
         is_walled = self.non_finite is not None
+        flaws = self._flaw_seen(), self.term_flaw(self.point)
         cause = diagnosis.cause_of_stall(
-            self.tester, self.point, is_walled, self._flaw_seen(), self._is_steep()
+            self.tester, self.point, is_walled, *flaws, self._is_steep()
         )
         return RunEnded(Status.STAGNATED, what, cause, is_spent=not is_walled)
 
-    def result(self, end: RunEnded, interventions: Interventions) -> Minimization:
-        """Return the outcome: the last iterate if it is what was asked for, or else the best."""
-        objective, ledger = self.objective, self.ledger
-        if ledger:
-            ledger.pause()
-        is_used_up = end.is_spent and not self.stopping.has_tolerance
-        point = self.point if is_used_up or end.reason is Status.CONVERGED else self.best
-        del self.point, self.trial, self._spare, self.last  # a cycle would keep their vectors
-        if ledger:  # the lab trusts nothing that the run has computed
-            point = objective.afresh(point.x, self.target / 10)
-            if objective.term and point.largest < math.inf:
-                objective.apply_term(point)
-            is_met = math.isfinite(point.f) and self.remaining(point) <= self.target
-            if end.reason is Status.CONVERGED and not (is_met or is_used_up):
-                what = "Evaluated again, x misses the tolerance."
-                end = RunEnded(Status.STAGNATED, what, "Is f noisy, or does it keep state?")
-        is_limit = end.reason in (Status.MAX_ITER, Status.MAX_FEV, Status.MAX_TIME)
-        sentences = [end.what, "" if is_limit and interventions.dominate else end.advice]
-        sentences.append(interventions.text)
-        if objective.overflows:
-            count = objective.overflows
-            sentences.append(f"An OverflowError counted as infinity, in {count} of the calls.")
-        if not math.isnan(remaining := self.remaining(point)):
-            name, target = QUANTITIES.get(self.stopping.stop, self.stopping.stop), self.target
-            sentences.append(f"At x, {name} is {remaining:.3g}; the tolerance is {target:.3g}.")
-        totals = ledger.running_totals() if ledger else {}
-        return Minimization(
-            x=point.x,
-            f=point.f + point.h,
-            h=point.h,
-            g=point.g,
-            reason=Status.BUDGET_USED if is_used_up else end.reason,
-            message=" ".join(filter(None, sentences)),
-            caveat=end.advice if end.reason is Status.CONVERGED else "",
-            remaining=remaining,
-            target=self.target,
-            iterations=len(self.stepsizes),
-            nfev=objective.nfev,
-            njev=objective.njev,
-            nhev=objective.nhev,
-            interventions=interventions,
-            ledger=ledger,
-            function_values=np.array(self.values),
-            gradient_norms=np.array(self._norms),
-            stepsizes=np.array(self.stepsizes),
-            evaluations=np.array(totals.get("evaluations", self._evaluations), np.int64),
-            times=totals["seconds"] if ledger else np.array(self._times) - self._began,
-        )
-
-
-def _out_of_reach(what: str, advice: str) -> RunEnded:
-    return RunEnded(Status.STAGNATED, what, advice, is_spent=True)
+    def release(self) -> None:
+        """Free the vectors of a run that has ended, which a cycle of references may hold."""
+        del self.point, self.trial, self._spare, self.last

@@ -15,7 +15,7 @@ from qterm.smooth.stopping import out_of_evaluations
 from qterm.support.arrays import Indices, Vector, norm
 from qterm.support.bounds import Box
 from qterm.support.rounding import EPSILON, NOISE_MARGIN
-from qterm.terms import CheckedTerm
+from qterm.terms import CheckedTerm, largest_entry
 
 Function = Callable[..., Any]  # whatever it returns is checked
 Jacobian = Function | bool | str | None
@@ -259,15 +259,10 @@ class Objective:
     def apply_term(self, point: Point, change: float = 0.0) -> None:
         """Give a point its h and the sizes of its gradient mapping, after this change in g."""
         assert self.term
-        point.h, mapping = (
-            self.term(point.x),
-            self.term.gradient_mapping(point.x, point.g, change)[0],
-        )
-        point.largest = abs(mapping.item(np.abs(mapping).argmax()))
+        point.h = self.term(point.x)
+        mapping = self.term.gradient_mapping(point.x, point.g, change)[0]
+        point.largest = largest_entry(mapping)
         point.free_squared = point.projected_squared = float(np.vdot(mapping, mapping))
-
-    def term_flaw(self, point: Point, tolerance: float = 0.0) -> str:
-        return self.term.flaw_near(point.x, point.g, tolerance) if self.term else ""
 
     def move(self, point: Point, alpha: float, trial: Point) -> Vector:
         """Set the trial's x to prox(x − αg, α), and return a copy."""

@@ -1,7 +1,7 @@
 """The `Oracle` that a method is given."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, Protocol
 
 import numpy as np
@@ -44,6 +44,12 @@ def unknown(user: str, constant: str) -> Unsuited:
     )
 
 
+@lru_cache
+def _full(n: int, value: float) -> Vector:
+    """Return a read-only vector of one value, which takes no memory."""
+    return np.broadcast_to(value, n)
+
+
 class CountingOracle:
     """Answers a method from the monitor's objective, in arrays that nothing else refers to.
 
@@ -78,17 +84,16 @@ class CountingOracle:
     def upper(self) -> Vector:
         return self._side(self._objective.box.upper, math.inf)
 
-    def _side(self, bounds: Vector, missing: float) -> Vector:
-        """Return a read-only view. `np.broadcast_to` is slow to make one."""
-        entries = bounds if len(bounds) else np.array([missing])
-        stride = bounds.itemsize if len(bounds) else 0
-        return np.ndarray(self._n, buffer=entries.data.toreadonly(), strides=(stride,))
+    def _side(self, entries: Vector, missing: float) -> Vector:
+        """Return a read-only view of these entries, or of the value that stands for none."""
+        return np.frombuffer(entries.data.toreadonly()) if len(entries) else _full(self._n, missing)
 
     @cached_property
     def l1(self) -> Vector | None:
         term = self._objective.term
-        weights = term.l1 if term else np.empty(0)
-        return None if weights is None else self._side(weights, 0.0)
+        if term is None:
+            return _full(self._n, 0.0)
+        return None if term.l1 is None else self._side(term.l1, 0.0)
 
     @cached_property
     def L(self) -> float:

@@ -53,11 +53,10 @@ def doubt_of_units(
     promise = max(_size(g * point.x), _size(g * x0))
     if promise > _PROMISE * fall > 0 and _has_moved(point.x, x0, g, promise):
         return FAR
-    g = g * (np.abs(point.g - last_g) < _STEADY * np.abs(g if objective.term else point.g))
+    is_steady = np.abs(point.g - last_g) < _STEADY * np.abs(g if objective.term else point.g)
     unit = min(fall, 10 * max(abs(f), 1e6 * tolerance))  # a far start makes any fall large
-    if np.count_nonzero(g) and _falls_along(
-        objective, point, g, _GAIN * (unit if fall > 0 else abs(f))
-    ):
+    gain = _GAIN * (unit if fall > 0 else abs(f))
+    if np.count_nonzero(is_steady) and _falls_along(objective, point, g * is_steady, gain):
         return FAR
     if len(level_at_start) and _is_idle(objective, point, x0, first_f, level_at_start):
         return IDLE
@@ -77,6 +76,8 @@ def _has_moved(x: Vector, x0: Vector, g: Vector, promise: float) -> bool:
 
 def _falls_along(objective: Objective, point: Point, g: Vector, gain: float) -> bool:
     """Follow −g ever further while f keeps to its slope, and tell whether it gains this much."""
+    if not g.any():
+        return False
     slope = float(g @ g / np.abs(g).max())
     g /= np.abs(g).max()
     length = max(_NEAR, _DIGITS * float(np.abs(point.x * g).max()))

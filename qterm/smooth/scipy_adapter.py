@@ -18,7 +18,10 @@ from qterm.support.bounds import Bounds
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_OPTIONS = ("gtol", "maxiter", "maxfev", "line_search", "first_step", "term", "L", "mu", "minimum")
+_OPTIONS = (
+    *("gtol", "maxiter", "maxfev", "line_search", "first_step", "mask"),
+    *("term", "L", "mu", "minimum"),
+)
 _SYNONYMS = {"tol": "gtol", "maxfun": "maxfev"}
 
 
@@ -26,8 +29,8 @@ def scipy_method(method: Choice = None, *, line_search: Search = "auto") -> "Sci
     """Return a `method=` for `scipy.optimize.minimize`, and so for `basinhopping` and its like.
 
     The arguments are those of `qterm.minimize`. SciPy's `options` may hold `gtol` (or `tol`),
-    `maxiter`, `maxfev` (or `maxfun`), `disp`, and `minimize`'s `line_search`, `first_step`, `term`,
-    `L`, `mu` and `minimum`. For "lbfgs", `maxcor` is its memory. Any other gets a warning.
+    `maxiter`, `maxfev` (or `maxfun`), `disp`, and `minimize`'s `line_search`, `first_step`, `mask`,
+    `term`, `L`, `mu` and `minimum`. For "lbfgs", `maxcor` is its memory. Any other gets a warning.
 
     >>> from scipy import optimize
     >>> optimize.minimize(optimize.rosen, [-1.2, 1], method=scipy_method("alg1")).success
@@ -80,7 +83,10 @@ class ScipyMethod:
         options.setdefault("line_search", self.line_search)
         if "maxcor" in options:
             default = default_method(
-                options["line_search"], options.get("first_step"), options.get("term")
+                options["line_search"],
+                options.get("first_step"),
+                options.get("term"),
+                options.get("mask", True),
             )
             if isinstance(chosen := method_for(method or default), LBFGS):
                 chosen.memory, method = options.pop("maxcor"), chosen

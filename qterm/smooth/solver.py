@@ -1,4 +1,4 @@
-"""`minimize`, and `descend`, which is the same run with every way to stop it."""
+"""`minimize`, which checks its arguments, and `descend`, the run that it shares with the lab."""
 
 import dataclasses
 import inspect
@@ -16,17 +16,18 @@ from qterm.method import Method, Unsuited
 from qterm.method.base import over_L, steps_over_L
 from qterm.method.point import Point
 from qterm.method.stepper import LineSearchMethod
-from qterm.methods import method_for
 from qterm.result import Status
 from qterm.rule import Rule
 from qterm.smooth.descent import Descent
-from qterm.smooth.ledger import Ledger
+from qterm.smooth.line_search import LineSearch
 from qterm.smooth.method_run import MethodRun
 from qterm.smooth.methods import Choice, Search, checked, default_method, stepper_for, unsuited
-from qterm.smooth.monitor import Minimization, Monitor, Observer
+from qterm.smooth.monitor import Monitor, Observer
 from qterm.smooth.objective import Function, Jacobian, Objective
 from qterm.smooth.oracle import Constants, CountingOracle, unknown
+from qterm.smooth.outcome import Minimization, conclude
 from qterm.smooth.stopping import RunEnded, Stopping
+from qterm.support.arrays import Vector
 from qterm.support.bounds import Bounds, Box
 from qterm.support.checks import as_vector, tolerance
 from qterm.support.limits import DEFAULT_MAXITER
@@ -126,35 +127,40 @@ def minimize(
     """
     from scipy.optimize import OptimizeResult  # slow to import, and `solve` has no use for it
 
-    tolerance("gtol", gtol)
     check_constants(L, mu, minimum)
     constants, is_default = _Stated(L, mu, minimum), method is None
-    method = (
-        default_method(line_search, first_step, term, mask) if is_default else method_for(method)
+    method, search = checked(
+        default_method(line_search, first_step, term, mask) if is_default else method, line_search
     )
+    if first_step is not None and search is None:
+        raise InputError(f"first_step is for rules and SPG. {method.name} takes its own steps.")
+    if not (mask or isinstance(method, Rule)):
+        raise InputError(f"mask is for rules, and {method.name} is a qterm.Method.")
     if maxiter is None:
         maxiter = (
             method.default_maxiter if isinstance(method, LineSearchMethod) else DEFAULT_MAXITER
         )
     stopping = Stopping(
-        atol=gtol,
-        maxiter=maxiter,
-        maxfev=math.inf if maxfev is None else maxfev,
+        atol=tolerance("gtol", gtol),
+        maxiter=_limit("maxiter", maxiter, least=0),
+        maxfev=math.inf if maxfev is None else _limit("maxfev", maxfev, least=1),
     )
+    jac = _checked_functions(fun, jac, hessp)
+    start = as_vector(x0, "x0")
+    box = Box(bounds, len(start))
+    check_term(term, len(start), has_bounds=len(box.lower) > 0)
+    if reason := unsuited(method, has_bounds=len(box.lower) > 0, has_term=term is not None):
+        raise Unsuited(reason)
+    h = None if term is None else CheckedTerm(term, box, len(start))
+    args = args if isinstance(args, tuple) else (args,)
     run = descend(
-        fun,
-        x0,
+        Objective(fun, jac, box, h, hessp, args, stopping.maxfev, mask=bool(mask)),
+        start,
         stopping,
-        args=args if isinstance(args, tuple) else (args,),
-        jac=jac,
-        hessp=hessp,
-        bounds=bounds,
-        term=term,
+        method,
+        search,
+        first_step=check_first_step(first_step),
         constants=constants,
-        method=method,
-        line_search=line_search,
-        first_step=first_step,
-        mask=mask,
         observer=None if callback is None else _observer(callback),
     )
     if hessp is not None and isinstance(method, Method) and run.iterations and not run.nhev:
@@ -188,58 +194,20 @@ def minimize(
 
 
 def descend(
-    fun: Function,
-    x0: ArrayLike,
+    objective: Objective,
+    x0: Vector,
     stopping: Stopping,
+    method: Rule | Method,
+    search: LineSearch | None,
     *,
-    args: tuple[object, ...] = (),
-    jac: Jacobian = None,
-    hessp: Function | None = None,
-    bounds: Bounds = None,
-    term: Term | None = None,
-    constants: Constants = _Stated(),  # noqa: B008 (it is immutable)
-    method: Choice = None,
-    line_search: Search = "auto",
     first_step: float | str | None = None,
-    mask: bool = True,
+    constants: Constants = _Stated(),  # noqa: B008 (it is immutable)
     observer: Observer | None = None,
     rng: np.random.Generator | None = None,
-    charged: bool = False,
 ) -> Minimization:
-    """Minimise until `stopping` says so. Most arguments are those of `minimize`.
-
-    With `charged`, a `Ledger` counts and times the method's own work, without qterm's tests.
-    """
-    method, search = checked(method, line_search)
-    if first_step is not None and search is None:
-        raise InputError(f"first_step is for rules and SPG. {method.name} takes its own steps.")
-    if not (mask or isinstance(method, Rule)):
-        raise InputError(f"mask is for rules, and {method.name} is a qterm.Method.")
-    first_step = check_first_step(first_step)
+    """Minimise until `stopping` says so, with a method and a search that `checked` gave."""
     method, first_step = with_steps_over_L(method, first_step, constants)
-    if not callable(fun):
-        raise InputError(f"fun must be a function, not {fun!r}.")
-    is_scheme = isinstance(jac, str) and jac in _SCHEMES
-    if not (jac is None or isinstance(jac, (bool, np.bool_)) or callable(jac) or is_scheme):
-        raise InputError(
-            f"jac must be a function, True, None or one of {', '.join(_SCHEMES)}, not {jac!r}."
-        )
-    if not (hessp is None or callable(hessp)):
-        raise InputError(f"hessp must be a function, not {hessp!r}.")
-    start = as_vector(x0, "x0")
-    if stopping.solution is not None and np.shape(stopping.solution) != start.shape:
-        raise InputError(f"The solution must have shape {start.shape} like x0.")
-    jac = jac if callable(jac) or is_scheme else bool(jac)
-    box = Box(bounds, len(start))
-    check_term(term, len(start), has_bounds=len(box.lower) > 0)
-    if reason := unsuited(method, has_bounds=len(box.lower) > 0, has_term=term is not None):
-        raise Unsuited(reason)
-    ledger = Ledger(stopping) if charged else None
-    h = None if term is None else CheckedTerm(term, box, len(start))
-    if h and h.l1 is None:
-        h.check_near(start)
-    objective = Objective(fun, jac, box, h, hessp, args, stopping.maxfev, ledger, bool(mask))
-    monitor = Monitor(objective, stopping, start, observer, has_line_search=search is not None)
+    monitor = Monitor(objective, stopping, x0, observer, has_line_search=search is not None)
     steps: Descent | MethodRun
     if search:
         steps = Descent(monitor, stepper_for(method, monitor), search, first_step)
@@ -249,14 +217,39 @@ def descend(
     try:
         steps.run()
     except RunEnded as end:
-        return monitor.result(end, steps.interventions())
+        end.__traceback__ = None  # its frames hold the method's vectors, in a cycle
+        return conclude(monitor, end, steps.interventions())
+
+
+def _checked_functions(fun: object, jac: object, hessp: object) -> Jacobian:
+    """Refuse what cannot be called, and return `jac` in the form that an `Objective` takes."""
+    if not callable(fun):
+        raise InputError(f"fun must be a function, not {fun!r}.")
+    if not (hessp is None or callable(hessp)):
+        raise InputError(f"hessp must be a function, not {hessp!r}.")
+    if jac is None or isinstance(jac, (bool, np.bool_)):
+        return bool(jac)
+    if callable(jac) or (isinstance(jac, str) and jac in _SCHEMES):
+        return jac
+    raise InputError(
+        f"jac must be a function, True, None or one of {', '.join(_SCHEMES)}, not {jac!r}."
+    )
+
+
+def _limit(name: str, value: float, least: int) -> float:
+    if not (isinstance(value, (int, float, numbers.Real)) and value >= least):
+        raise InputError(f"{name} must be a number, {least} or more, not {value!r}.")
+    return value
 
 
 def check_first_step(given: object) -> float | str | None:
+    """Return a first step as a number, or as a text such as "1/L"."""
+    if given is None:
+        return None
     size = over_L(given) or given
-    if not (given is None or (isinstance(size, numbers.Real) and 0 < float(size) < math.inf)):
+    if not (isinstance(size, numbers.Real) and 0 < float(size) < math.inf):
         raise InputError(f"first_step must be a positive number, or one over L, not {given!r}.")
-    return float(given) if isinstance(given, numbers.Real) else cast(str | None, given)
+    return float(given) if isinstance(given, numbers.Real) else str(given)
 
 
 def with_steps_over_L(

@@ -1,14 +1,11 @@
 """When a minimisation ends: the test for success, and the limits."""
 
 import math
-import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from qterm.errors import InputError
+from qterm.method.point import Point
 from qterm.result import Status
-from qterm.support.arrays import Vector
-from qterm.support.checks import tolerance
 from qterm.support.limits import DEFAULT_MAXITER
 
 QUANTITIES = {
@@ -33,14 +30,12 @@ class RunEnded(BaseException):
         self.reason, self.what, self.advice, self.is_spent = reason, what, advice, is_spent
 
 
-@dataclass(frozen=True, kw_only=True)
-class Stopping:
+class Stopping(NamedTuple):
     """Success is that the quantity named by `stop` is at most max(tol × its first value, atol).
 
     Attributes:
-        stop: A key of `QUANTITIES`, or the name of `measure`. "f" needs `minimum`, and "error"
-            needs `solution`.
-        measure: A problem's own function of x, such as a duality gap.
+        stop: A key of `QUANTITIES`, or the name of a problem's own measure.
+        measure: What reads that quantity at a point, unless it is a norm of the gradient.
         maxfev: The most evaluations. It is never exceeded.
         seconds: The most wall time that a run with a `Ledger` may be charged.
         has_tolerance: False for a budget, whose aim is a limit and whose result is the last x.
@@ -50,32 +45,12 @@ class Stopping:
     stop: str = "gradient_max"
     tol: float = 0.0
     atol: float = 1e-6
-    minimum: float | None = None
-    solution: Vector | None = None
-    measure: Callable[[Vector], float] | None = None
+    measure: Callable[[Point], float] | None = None
     maxiter: float = DEFAULT_MAXITER
     maxfev: float = math.inf
     seconds: float = math.inf
     has_tolerance: bool = True
     runs: int = 1
-
-    def __post_init__(self) -> None:
-        if self.stop not in QUANTITIES and self.measure is None:
-            raise InputError(f"stop must be one of {', '.join(QUANTITIES)}, not {self.stop!r}.")
-        if self.stop == "f" and self.minimum is None:
-            raise InputError("stop=f needs the problem's minimum, which is not known.")
-        if self.stop == "error" and self.solution is None:
-            raise InputError("stop=error needs the problem's solution, which is not known.")
-        tolerance("tol", self.tol)
-        tolerance("atol", self.atol)
-        for name, least in (("maxiter", 0), ("maxfev", 1), ("seconds", 0)):
-            value = getattr(self, name)
-            if not (isinstance(value, int | float | numbers.Real) and float(value) >= least):
-                raise InputError(f"{name} must be a number, {least} or more, not {value!r}.")
-
-    @property
-    def is_on_gradient(self) -> bool:
-        return self.stop in ("gradient", "gradient_max")
 
 
 def out_of_evaluations(count: int, has_differences: bool = False) -> RunEnded:

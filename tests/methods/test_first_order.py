@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
+from smooth.functions import descend
 
 import qterm
 from qterm import L1, Status
@@ -25,7 +26,6 @@ from qterm.methods import (
     SpaRSA,
 )
 from qterm.problems import LeastSquares, Logistic
-from qterm.smooth.solver import descend
 from qterm.smooth.stopping import Stopping
 
 AUTHORS = json.loads(Path(__file__).with_name("authors.json").read_text("utf-8"))
@@ -59,8 +59,7 @@ def run(method, steps, fun=squares, x0=X0, **keys):
 def budget(method, problem, **limits):
     """As the lab runs it, so that the counts are the method's own."""
     stopping = Stopping(atol=0, has_tolerance=False, **{"maxiter": math.inf, **limits})
-    keys = {"bounds": problem.bounds, "term": problem.term, "constants": problem, "charged": True}
-    return descend(problem.fun, problem.x0, stopping, jac=problem.jac, method=method, **keys)
+    return descend(problem, stopping, method, charged=True)
 
 
 def known(**keys):

@@ -3,6 +3,13 @@
 import numpy as np
 
 import qterm
+from qterm.lab.solvers.judge import checked_term
+from qterm.smooth import solver
+from qterm.smooth.ledger import Ledger
+from qterm.smooth.methods import checked
+from qterm.smooth.objective import Objective
+from qterm.support.bounds import Box
+from qterm.terms import CheckedTerm
 
 CENTRE, WEIGHTS = np.array([1.5, -2, 0.3]), np.array([1, 3, 10])
 
@@ -73,3 +80,16 @@ def fista_by_hand(gradient, x, L, prox=lambda v, step: v):
         following = (1 + (1 + 4 * t * t) ** 0.5) / 2
         t, weight = following, (t - 1) / following
         yield x
+
+
+def descend(problem, stopping, method=None, line_search="auto", charged=False, **keys):
+    """Run on a `qterm.Smooth` with any way to stop. With `charged`, count as the lab does."""
+    term, ledger = checked_term(problem), Ledger(stopping) if charged else None
+    objective = Objective(problem.fun, problem.jac, problem.box, term, ledger=ledger)
+    chosen = checked(method, line_search)
+    return solver.descend(objective, problem.x0, stopping, *chosen, constants=problem, **keys)
+
+
+def term_value(term, x):
+    """Return h(x) as a run sees it, with no memory of what the prox has returned."""
+    return CheckedTerm(term, Box(None, len(x)), len(x))(x)

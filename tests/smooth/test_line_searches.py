@@ -1,14 +1,13 @@
 import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der
-from smooth.functions import Watched
+from smooth.functions import Watched, descend
 
 import qterm
 from qterm.errors import InputError
 from qterm.problems import classics
 from qterm.smooth import GLL, ZhangHager
 from qterm.smooth.line_search import line_search_for
-from qterm.smooth.solver import descend
 from qterm.smooth.stopping import Stopping
 
 X0 = np.array([-1.2, 1, -1.2, 1])
@@ -138,10 +137,8 @@ class Cotangent(qterm.Rule):
 def test_halving_and_a_first_step_give_published_counts(n, rule, iterations, evaluations):
     weights = np.arange(1, n + 1) / 10
     run = descend(
-        lambda x: (weights @ (np.exp(x) - x), weights * np.expm1(x)),
-        np.ones(n),
+        qterm.Smooth(lambda x: (weights @ (np.exp(x) - x), weights * np.expm1(x)), np.ones(n)),
         Stopping(stop="gradient", tol=1e-6, atol=0),
-        jac=True,
         method=rule,
         line_search=GLL(memory=10, shrink=0.5),
         first_step=1,

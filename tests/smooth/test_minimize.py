@@ -1,3 +1,4 @@
+import gc
 import re
 import tracemalloc
 from pathlib import Path
@@ -8,13 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, rosen, rosen_der
-from smooth.functions import Quadratic, Watched
+from smooth.functions import Quadratic, Watched, descend
 
 import qterm
 from qterm.errors import InputError
+from qterm.lab.solvers.smooth import _reader
 from qterm.problems import classics
 from qterm.smooth.passes import passes
-from qterm.smooth.solver import descend
 from qterm.smooth.stopping import Stopping
 
 Q = Quadratic(n=6)
@@ -217,10 +218,8 @@ def test_a_run_ends_as_soon_as_its_quantity_is_small_enough(stop):
     for tol, atol in [(1e-5, 0), (1e-9, 1e-2)]:
         sizes = [quantity(problem.x0)]
         run = descend(
-            problem.fun,
-            problem.x0,
-            Stopping(stop=stop, tol=tol, atol=atol, minimum=0.0, solution=problem.solution),
-            jac=True,
+            problem,
+            Stopping(stop=stop, tol=tol, atol=atol, measure=_reader(problem, stop, "stop")),
             observer=lambda point, _, sizes=sizes: sizes.append(quantity(point.x)),
         )
         assert run.reason == "converged" and run.remaining == pytest.approx(sizes[-1])
@@ -228,10 +227,21 @@ def test_a_run_ends_as_soon_as_its_quantity_is_small_enough(stop):
 
 
 def test_a_limit_on_time_and_a_minimum_that_is_not_there():
-    assert descend(Q.both, Q.x0, Stopping(seconds=0), jac=True, charged=True).reason == "max_time"
-    assert descend(Q.both, Q.x0, Stopping(stop="f", minimum=-99), jac=True).reason == "stagnated"
-    with pytest.raises(InputError, match="needs the problem's solution"):
-        Stopping(stop="error")
+    problem = qterm.Smooth(Q.both, Q.x0)
+    assert descend(problem, Stopping(seconds=0), charged=True).reason == "max_time"
+    assert descend(problem, Stopping("f", measure=lambda point: point.f + 99)).reason == "stagnated"
+
+
+def test_a_run_leaves_no_vectors_to_the_garbage_collector():
+    v = np.geomspace(1, 1e4, 100_000)
+    qterm.minimize(Q.both, Q.x0, jac=True)
+    gc.disable()
+    tracemalloc.start()
+    qterm.minimize(lambda x: (x @ (g := v * x) / 2, g), v, jac=True, maxiter=10)
+    left = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    gc.enable()
+    assert left < v.nbytes
 
 
 @pytest.mark.parametrize("n", [4, 9, 1100])

@@ -8,9 +8,9 @@ import numpy as np
 import pylops
 import pyproximal as px
 import pytest
+from smooth.functions import term_value
 
 import qterm
-from qterm.terms import term_value
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 

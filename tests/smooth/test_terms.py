@@ -6,10 +6,10 @@ import pytest
 import scipy.optimize
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
+from smooth.functions import term_value
 
 import qterm
 from qterm.problems import LeastSquares
-from qterm.terms import term_value
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -343,3 +343,42 @@ def test_an_indicator_may_be_zero_everywhere_or_infinite_outside():
 @pytest.mark.parametrize("term", [Altered(np.nan), Altered(spoil=lambda x: x * np.nan)])
 def test_a_term_that_is_not_finite_is_named(term):
     assert "term's value or its prox is not finite" in solve(term).message
+
+
+class Made:
+    def __init__(self, value, prox):
+        self.value, self.prox = value, prox
+
+    def __call__(self, w):
+        return self.value(w)
+
+
+@pytest.mark.parametrize("method", [None, "lbfgs", "fista"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        Made(Net(), lambda v, step: v),
+        Made(lambda w: w @ w <= 1, lambda v, step: v / max(1, np.linalg.norm(v) / 2)),
+        Made(lambda w: w @ w <= 4, lambda v, step: v / max(1, np.linalg.norm(v))),
+        Made(lambda w: abs(w).max() <= 0.5, lambda v, step: v.clip(-1, 1)),
+    ],
+)
+def test_a_prox_that_does_nothing_or_has_another_set_is_named(term, method, recwarn):
+    assert "term.prox" in solve(term, method, maxfev=400).message
+
+
+@pytest.mark.parametrize("method", [None, "lbfgs", "fista"])
+def test_a_barrier_that_is_nan_outside_its_domain_is_a_term(method):
+    @np.errstate(all="ignore")
+    def value(w):
+        return -0.1 * np.log(w).sum()
+
+    result = solve(Made(value, lambda v, step: (v + np.sqrt(v * v + 0.4 * step)) / 2), method)
+    assert result.success and result.jac == pytest.approx(0.1 / result.x, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", [None, "lbfgs", "fista"])
+def test_an_inexact_projection_is_named_at_a_limit_and_its_result_is_finite(method):
+    result = solve(pyproximal.L1Ball(N, 3.0, xtol=1e-2), method, maxfev=150)
+    assert "term.prox" in result.message and "Raise" not in result.message
+    assert result.fun == squares(result.x)[0]

@@ -19,7 +19,7 @@ def solver_for(
     is_smooth: bool = False,
     users_search: type[LineSearch] | None = None,
 ) -> Solver:
-    """A rule has a solver for each class of problem. Either will do until an instance is known."""
+    """Return a job's solver. A rule has two, and either will do until an instance is known."""
     name, given = config.method.name, config.method.parameters
     if (kind := users_method or ALL.get(name)) is None:
         raise InputError(f"There is no method named {name}. Choose one with method=NAME.")

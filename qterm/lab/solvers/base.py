@@ -37,7 +37,7 @@ class Solver(Protocol):
         """Tell whether a solve has drawn from a generator that this solver gave it."""
 
     def unsuited(self, instance: Instance) -> str | None:
-        """Why it cannot run on this problem, if so. The job is skipped and the sweep goes on.
+        """Say why it cannot run on this problem, if so. The sweep then skips the job.
 
         It raises InputError if the instance itself is wrong, so that no method could solve it.
         """

@@ -10,8 +10,8 @@ from qterm.lab.model.records import Outcome
 from qterm.method.point import Point
 from qterm.problems.instances import Smooth
 from qterm.result import Status
-from qterm.smooth.monitor import Minimization
 from qterm.smooth.objective import Objective
+from qterm.smooth.outcome import Minimization
 from qterm.smooth.scale_check import FAR, IDLE
 from qterm.smooth.stopping import Stopping
 from qterm.support.arrays import Vector, norm
@@ -29,9 +29,13 @@ _STATIONARY = 1e-5  # a projected gradient whose entries are so small marks a lo
 
 def start_of(problem: Smooth) -> tuple[Objective, Point]:
     """Evaluate the start, apart from any run. Return it with the objective that was used."""
-    term = None if problem.term is None else CheckedTerm(problem.term, problem.box, len(problem.x0))
-    objective = Objective(problem.fun, problem.jac, problem.box, term)
+    objective = Objective(problem.fun, problem.jac, problem.box, checked_term(problem))
     return objective, objective.afresh(objective.feasible(problem.x0))
+
+
+def checked_term(problem: Smooth) -> CheckedTerm | None:
+    """Return the problem's term with no memory of earlier runs."""
+    return None if problem.term is None else CheckedTerm(problem.term, problem.box, len(problem.x0))
 
 
 def outcome_of(
@@ -39,13 +43,14 @@ def outcome_of(
     problem: Smooth,
     objective: Objective,
     start: Point,
+    minimum: float | None,
     stopping: Stopping,
     own: Mapping[str, float],
     is_system: bool,
 ) -> Outcome:
     """Return a run's status and measures. `own` holds the user's measures."""
     assert run.ledger
-    first_f, minimum, solution = start.f + start.h, stopping.minimum, problem.solution
+    first_f, solution = start.f + start.h, problem.solution
     first = objective.projected_gradient(start.x, start.g)
     last = objective.projected_gradient(run.x, run.g)
     first_error, error = (0.0 if solution is None else norm(x - solution) for x in (start.x, run.x))
@@ -96,6 +101,7 @@ def _advice(run: Minimization, problem: Smooth) -> str:
     if not (run.ledger and (key := _LIMIT_KEYS.get(run.reason))):
         return run.message
     advice = "" if run.interventions.dominate else f" Raise {key}."
+    advice = f" {run.obstacle}" if run.obstacle else advice
     hint = "" if problem.jac else " A gradient by differences takes 2n evaluations."
     return (
         f"Reached the limit after {run.ledger.evaluations:,} evaluations, at {run.remaining:.3g} "

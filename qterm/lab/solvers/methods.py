@@ -22,7 +22,7 @@ LINE_SEARCH_KEYS = {LINE_SEARCH: str, **_keys_of(*LINE_SEARCHES.values()), FIRST
 def line_search_keys(
     method: type[Rule | Method], *users_searches: type[LineSearch]
 ) -> dict[str, type]:
-    """Those that it takes, with their types. A rule's own parameter keeps its name."""
+    """Return the keys that a method takes, with their types. Its own parameters come first."""
     if not issubclass(method, Rule | LineSearchMethod):
         return {}
     keys = LINE_SEARCH_KEYS | _keys_of(*users_searches)
@@ -33,7 +33,7 @@ def line_search_keys(
 def chosen_line_search(
     default: LineSearch, given: Mapping[str, Value], users_search: type[LineSearch] | None
 ) -> LineSearch:
-    """From the keys that are set. Those of another line search have no effect."""
+    """Build the line search from the keys that are set, ignoring those of other searches."""
     name = str(given.get(LINE_SEARCH, default.name))
     if (search := users_search or LINE_SEARCHES.get(name)) is None:
         raise InputError(
@@ -46,6 +46,6 @@ def chosen_line_search(
 
 
 def as_keys(search: LineSearch, keys: Collection[str]) -> dict[str, Value]:
-    """The values that it gives to these keys."""
+    """Return the values that a line search gives to these keys."""
     values = {f"{LINE_SEARCH}_{key}": value for key, value in values_of(search).items()}
     return {key: v for key, v in {LINE_SEARCH: search.name, **values}.items() if key in keys}

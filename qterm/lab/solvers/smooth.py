@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -13,7 +13,7 @@ from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.measures import check_own_names
 from qterm.lab.model.records import Curve
 from qterm.lab.solvers.base import Solve
-from qterm.lab.solvers.judge import outcome_of, start_of
+from qterm.lab.solvers.judge import checked_term, outcome_of, start_of
 from qterm.lab.solvers.methods import (
     FIRST_STEP,
     MASK,
@@ -29,7 +29,9 @@ from qterm.problems.instances import Smooth
 from qterm.result import Status
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
-from qterm.smooth.methods import default_line_search, unsuited
+from qterm.smooth.ledger import Ledger
+from qterm.smooth.methods import checked, default_line_search, unsuited
+from qterm.smooth.objective import Objective
 from qterm.smooth.solver import check_first_step, descend, with_steps_over_L
 from qterm.smooth.stopping import QUANTITIES, Stopping
 from qterm.support.arrays import Vector, norm
@@ -37,6 +39,8 @@ from qterm.support.checks import as_number
 from qterm.support.limits import DEFAULT_MAXITER
 from qterm.support.parameters import Value, values_of
 from qterm.support.progress import log
+
+Reader = Callable[[Point], float]
 
 
 class SmoothSolver:
@@ -90,15 +94,10 @@ class SmoothSolver:
             return "components is for rules on Ax = b."
         if reason := unsuited(self._method, len(problem.box.lower) > 0, problem.term is not None):
             return reason
-        if config.stop == "f" and problem.minimum is None:
-            return "stop=f needs the problem's minimum, which is not known."
-        if "error" in (config.stop, *config.curves) and problem.solution is None:
-            key = "stop" if config.stop == "error" else "curves"
-            return f"{key}=error needs the problem's solution, which is not known."
-        if config.stop not in (*QUANTITIES, *problem.measures):
-            known = ", ".join([*QUANTITIES, *problem.measures])
-            return f"stop={config.stop} is no measure of this problem. There are {known}."
         try:
+            _reader(problem, config.stop, "stop")
+            if "error" in config.curves:
+                _reader(problem, "error", "curves")
             with_steps_over_L(self._method, self._first_step, problem)
         except Unsuited as refusal:
             return str(refusal)
@@ -126,6 +125,9 @@ class SmoothSolver:
         problem = _as_function(instance)
         stopping = _stopping(problem, limits, runs)
         objective, start = start_of(problem)  # first, as a function may compile at its first call
+        # f* is sought only on demand, as that may take a solve.
+        needs_minimum = not stopping.has_tolerance or "f" in (limits.stop, *limits.curves)
+        minimum = problem.minimum if needs_minimum else problem.stated_minimum
         readers = _readers(problem, limits)
         readings = {name: [read(start)] for name, read in readers.items()}
 
@@ -134,27 +136,23 @@ class SmoothSolver:
                 readings[name].append(read(point))
 
         A = instance.A if isinstance(instance, Quadratic) else None
+        hessp = None if A is None else lambda x, p: A @ p
+        term, ledger = checked_term(problem), Ledger(stopping)
         run = descend(
-            problem.fun,
+            Objective(
+                problem.fun, problem.jac, problem.box, term, hessp, ledger=ledger, mask=self._mask
+            ),
             problem.x0,
             stopping,
-            jac=problem.jac,
-            hessp=None if A is None else lambda x, p: A @ p,
-            bounds=problem.bounds,
-            term=problem.term,
-            constants=problem,
-            method=self._method,
-            line_search=self._line_search,
+            *checked(self._method, self._line_search),
             first_step=self._first_step,
-            mask=self._mask,
+            constants=problem,
             observer=observe if readers else None,
             rng=rng,
-            charged=True,
         )
         if run.reason is Status.FAILED:  # a fault in the code, which is no result to keep
             raise InputError(run.message)
-        assert run.ledger
-        recorded, counts = run.ledger.recorded, run.ledger.running_totals()
+        recorded, counts = ledger.recorded, ledger.running_totals()
         check_own_names(recorded)
         if twice := problem.measures.keys() & recorded:
             raise InputError(f"{self.name} records {min(twice)}, which the problem measures too.")
@@ -166,12 +164,14 @@ class SmoothSolver:
             run.stepsizes,
             evaluations=counts.pop("evaluations"),
             seconds=counts.pop("seconds"),
-            f=run.function_values - (stopping.minimum or 0) if "f" in limits.curves else None,
+            f=run.function_values - (minimum or 0) if "f" in limits.curves else None,
             error=curves.pop("error", None),
             measures={name: values for name, values in curves.items() if name in limits.curves},
             counts={name: totals for name, totals in counts.items() if totals.any()},
         )
-        outcome = outcome_of(run, problem, objective, start, stopping, own, is_system=A is not None)
+        outcome = outcome_of(
+            run, problem, objective, start, minimum, stopping, own, is_system=A is not None
+        )
         return Solve(outcome, curve, run.x)
 
 
@@ -179,32 +179,42 @@ def _measure_at(problem: Smooth, name: str, x: Vector) -> float:
     return as_number(problem.measures[name](x.copy()), name)
 
 
-def _readers(problem: Smooth, limits: Limits) -> dict[str, Callable[[Point], float]]:
+def _reader(problem: Smooth, name: str, key: str) -> Reader | None:
+    """Return what reads the measure that this key names, or None for a norm of the gradient."""
+    if name in problem.measures:
+        return lambda point: _measure_at(problem, name, point.x)
+    if name == "f":
+        if (minimum := problem.minimum) is None:
+            raise Unsuited(f"{key}=f needs the problem's minimum, which is not known.")
+        return lambda point: point.f + point.h - minimum
+    if name == "error":
+        if (solution := problem.solution) is None:
+            raise Unsuited(f"{key}=error needs the problem's solution, which is not known.")
+        return lambda point: norm(point.x - solution)
+    if name not in QUANTITIES:
+        known = ", ".join([*QUANTITIES, *problem.measures])
+        raise Unsuited(f"{key}={name} is no measure of this problem. There are {known}.")
+    return None
+
+
+def _readers(problem: Smooth, limits: Limits) -> dict[str, Reader]:
     """Return what must be read at each iterate for the curves, beyond the run's own histories."""
-    readers: dict[str, Callable[[Point], float]] = {
-        name: lambda point, name=name: _measure_at(problem, name, point.x)  # type: ignore[misc]
-        for name in limits.curves
-        if name in problem.measures
-    }
-    if "error" in limits.curves and (solution := problem.solution) is not None:
-        readers["error"] = lambda point: norm(point.x - solution)
+    names = [name for name in limits.curves if name in ("error", *problem.measures)]
+    readers = {name: read for name in names if (read := _reader(problem, name, "curves"))}
     if limits.stop == "gradient_max":  # the run's own norms are then largest entries
         readers["gradient"] = lambda point: math.sqrt(point.projected_squared)
     return readers
 
 
 def _stopping(problem: Smooth, limits: Limits, runs: int) -> Stopping:
-    """Translate the limits. A budget has only those that are set, and f* is sought on demand."""
+    """Translate the limits. A budget has only those that are set."""
     has_tolerance = limits.goal is not BUDGET
-    needs_minimum = not has_tolerance or "f" in (limits.stop, *limits.curves)
     most_iterations = DEFAULT_MAXITER if has_tolerance else math.inf
     return Stopping(
         stop=limits.stop,
         tol=limits.tol,
         atol=limits.atol,
-        minimum=problem.minimum if needs_minimum else problem.stated_minimum,
-        solution=problem.solution,
-        measure=None if limits.stop in QUANTITIES else partial(_measure_at, problem, limits.stop),
+        measure=_reader(problem, limits.stop, "stop"),
         maxiter=most_iterations if limits.max_iter is None else limits.max_iter,
         maxfev=limits.evaluation_limit if has_tolerance else limits.max_evaluations or math.inf,
         seconds=math.inf if limits.max_seconds is None else limits.max_seconds,

@@ -57,9 +57,10 @@ class LBFGS(Method):
                 yield from proximal_iterates(oracle, x, self.memory or min(self.pairs(len(x)), 30))
             )
         lower, upper, evaluate = oracle.lower, oracle.upper, oracle.value_and_gradient
-        if orthant := _Orthant(oracle, weights) if np.count_nonzero(weights) else None:
+        # For few entries, `argmax` takes a fraction of the time of `max` or `any`.
+        if orthant := _Orthant(oracle, weights) if weights[weights.argmax()] else None:
             lower, upper, evaluate = orthant.lower, orthant.upper, orthant.evaluate
-        elif not (np.count_nonzero(np.isfinite(lower)) or np.count_nonzero(np.isfinite(upper))):
+        elif lower[lower.argmax()] == -math.inf and upper[upper.argmin()] == math.inf:
             lower, upper = lower[:0], upper[:0]  # which spares the loops their tests
         H = InverseHessian(len(x), self.pairs(len(x)), lower, upper)
         search = WolfeSearch(evaluate, lower, upper)
@@ -82,10 +83,10 @@ class LBFGS(Method):
                 failures += 1
                 continue
             new_x, f, new_g, t, theta = step
+            yield new_x, t
             if theta:
                 H.add_pair(x, new_x, g, new_g, theta)
             x, g, k = new_x, new_g, k + 1
-            yield x, t
         return "Its steps no longer lower f or the gradient."
 
 
