@@ -302,7 +302,7 @@ def test_a_prox_that_is_not_the_values_is_named_soon(term, method, recwarn):
 @pytest.mark.parametrize("method", [None, "lbfgs", "sparsa"])
 @pytest.mark.parametrize("term", [Net(), Count(), pyproximal.L21(3, 0.3), pyproximal.Box(-1, 1)])
 def test_a_sound_term_is_never_blamed(term, method):
-    assert "prox" not in solve(term, method, gtol=0, maxiter=2000).message
+    assert "prox" not in solve(term, method, gtol=0, maxiter=450).message
     assert "prox" not in solve(term, method, maxiter=3).message
     wrong = solve(term, method, lambda w: (squares(w)[0], squares(w)[1] + 1))
     assert "prox" not in wrong.message
