@@ -287,7 +287,7 @@ def test_a_plus_sets_a_key_that_exists_and_stores_one_that_does_not():
         ("-sc install=csh", "install=bash"),
         ("ui port=abc", "port must be a whole number"),
         ("ui port=99999", "port must be from 0 to 65535"),
-        ("ui prot=1", "does not take 'prot=1'. Its settings are sweep=ID, tracking.uri=URI"),
+        ("ui prot=1", "does not take 'prot=1'. Its settings are sweep=NAME, tracking.uri=URI"),
         ("figure1 size=3", "does not take 'size=3'"),
         ("figure1 n=1e9", "QTERM_MAX_GB"),
         ("methods alg1", "does not take 'alg1'"),

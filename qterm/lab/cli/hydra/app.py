@@ -90,7 +90,8 @@ def composer_for(flags: argparse.Namespace, fixed: Sequence[str] = ()) -> Iterat
         with folders.current(None):
             yield Composer({key: at for key, at in given.items() if at}, flags.config_name, fixed)
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
-        message = "\n".join(str(e) for e in (error, error.__cause__) if e and str(e))
+        message, cause = str(error), str(error.__cause__ or "")
+        message += "" if cause in message else f"\n{cause}"
         message = re.sub(r"\n +(full_key:|\w+_type=).*|\nConfig search path(?s:.*)", "", message)
         raise InputError(SWEEPERS if "'hydra/sweeper/" in message else message.strip()) from None
 
