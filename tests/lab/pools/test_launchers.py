@@ -22,7 +22,7 @@ from joblib.externals.loky import get_reusable_executor
 from qterm.lab.cli import main
 
 child = subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE)
-executor = get_reusable_executor(1)
+executor = get_reusable_executor(1, timeout=600)  # by default it leaves after 10 idle seconds
 worker = executor.submit(os.getpid).result()
 status = main(sys.argv[1:])
 same = executor.submit(os.getpid).result() == worker
