@@ -78,7 +78,8 @@ def results(
 
     Args:
         sweep: The name of a sweep or a study, or the start of its id. A list, or "A,B", gives
-            several, with a column `sweep`. By default it is the latest sweep, or else study.
+            several, with a column `sweep`; a job that they share is listed once, under the first.
+            By default it is the latest sweep, or else study.
         uri: A path or a tracking URI. By default it is MLFLOW_TRACKING_URI, else mlflow.db.
         per_start: Whether to give each solve its own row.
 

@@ -96,11 +96,15 @@ class PlannedSweep:
     def recorded(self, wanted: Collection[str] = ()) -> set[str]:
         """Return the keys of the values that its solves give, rehearsing jobs as far as needed."""
         keys = {key for run in self._runs.values() for start in run.starts for key in start.values}
+        failures = []
         for steps_for in ((), wanted):  # one step of each job, before any is solved in full
             for job in (job for job in self._todo() if not keys.issuperset(wanted)):
                 with suppress(Unsuited):
                     run = self._planner.rehearse(job, set(steps_for) - keys)
                     keys.update(*(start.values for start in run.starts))
+                    failures += [f"{job.name} fails: {run.failure}"] if run.failure else []
+        if failures and not keys.issuperset(wanted):  # which may be why a value is lacking
+            raise InputError(failures[0])
         return keys
 
     def run(self, progress: Progress = no_progress, unless_stored: bool = False) -> EndedSweep:

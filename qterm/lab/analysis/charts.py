@@ -129,10 +129,10 @@ def scale_for(values: Iterable[float]) -> str:
     return "log" if finite and 0 < 20 * min(finite) <= max(finite) else "linear"
 
 
-def setting_chart(pivot: Pivot, measure: Measure, baseline: str | None = None) -> Chart:
+def setting_chart(pivot: Pivot, measure: Measure) -> Chart:
     """Chart a measure against the setting `pivot.x`. A method that lacks the setting is level."""
     assert pivot.x
-    results, name = pivot.results, symbol(pivot.x.name)
+    results, baseline, name = pivot.results, pivot.baseline, symbol(pivot.x.name)
     values = in_order(x for _, _, x in pivot.cells if x is not None)
     x_axis = Axis(as_text(name), values=values)
     if values and all(map(over_L, values)):
@@ -147,27 +147,28 @@ def setting_chart(pivot: Pivot, measure: Measure, baseline: str | None = None) -
             is_level = not any(cells)
             cells = [pivot.cells.get((outer, inner, None))] * len(cells) if is_level else cells
             if any(cells):
-                line = _line(pivot, inner, positions, cells, measure, baseline)
+                line = _line(pivot, inner, positions, cells, measure)
                 lines.append(replace(line, is_level=is_level))
         panels.append(Panel(outer, lines, guides=[1.0] if baseline else []))
     ys = [y for panel in panels for line in panel.lines for y in line.y]
     label, subject = measure_label(measure, results.uses_least_f), measure.heading
     detail = f"the {measure.average} over the starts"
     if baseline:
-        subject += f" relative to {pivot.baseline_label(baseline)}"
+        subject += f" relative to {pivot.baseline_label}"
         label, detail = as_text(subject), "the geometric mean of the paired ratios"
     ends = [line.low for panel in panels for line in panel.lines if line.low is not None]
     detail += ", with its 95% interval" * any(np.isfinite(low).any() for low in ends)
     caption = f"{subject} against {name}: {detail}."
-    caption += pivot.pool_note + f" {LEAST_F_NOTE}" * (measure is F_GAP and results.uses_least_f)
+    caption += pivot.note + f" {LEAST_F_NOTE}" * (measure is F_GAP and results.uses_least_f)
     if any(x is None and (o, i, v) in pivot.cells for o, i, x in pivot.cells for v in values):
         caption += f" Jobs in which {name} is not set are left out."
     if any(map(pivot.lacks_a_problem, pivot.cells.values())):
         caption += " A point is left out unless its method ran on all its problems."
     y_scale = "log" if baseline else scale_for(y for y in ys if y or measure is not F_GAP)
+    x_scale = "linear" if x_axis.has_names else scale_for(filter(None, positions))
     return Chart(
         Kind.POINTS,
-        replace(x_axis, scale="linear" if x_axis.has_names else scale_for(positions)),
+        replace(x_axis, scale="symlog" if x_scale == "log" and 0 in positions else x_scale),
         Axis(label, y_scale, is_shared=y_scale == "log" and measure is not F_GAP),
         panels,
         pivot.inner_headings,
@@ -182,10 +183,9 @@ def _line(
     positions: Vector,
     cells: Sequence[list[Place] | None],
     measure: Measure,
-    baseline: str | None,
 ) -> Line:
     found = [places for places in cells if places]
-    estimates = [pivot.estimate(places, measure, baseline) for places in found]
+    estimates = [pivot.estimate(places, measure) for places in found]
     y, low, high = np.array([estimate[:3] for estimate in estimates]).T
     marks = {i: signs for i, e in enumerate(estimates) if (signs := e.marks.replace(SHARED, ""))}
     remark = pivot.choices(place for places in found for place in places)
@@ -227,6 +227,8 @@ def profile_chart(pivot: Pivot, cost: Measure, is_relative: bool = True) -> Char
     """
     if not cost.is_cost or pivot.results.goal is BUDGET:
         raise InputError("kind=profile needs a cost as y, and a sweep with a tolerance.")
+    if unfit := [setting.key for setting in pivot.pool if setting.is_methods]:
+        raise InputError(f"A profile pools problems, so it cannot pool {unfit[0]}.")
     if unfit := [setting.key for setting in pivot.inner if not setting.is_methods]:
         raise InputError(f"The lines of a profile are methods, so they cannot be {unfit[0]}.")
     tables, apart, unmet = {}, 0, 0

@@ -38,7 +38,7 @@ from qterm.support.arrays import Vector
 CurveReader = Callable[[str], list[Curve]]  # by the id of a run
 History = tuple[Vector, Vector]  # of one solve: what each iterate had cost, and its value
 
-POINTS = 300
+POINTS, RAW_POINTS = 300, 4000  # a curve that can rise needs more, or its peaks are missed
 MOST_BANDS = 3  # more would blur
 ITERATION = "Iteration $k$"
 _HEADROOM = {"log": 1e4, "linear": 2.0}  # over the first value; a diverging curve leaves the plot
@@ -217,7 +217,7 @@ def curve_chart(pivot: Pivot, curves: Curves, plan: CurvePlan) -> Chart | None:
         < len(pivot.cells),
     }
     caption = " ".join(
-        [f"{caption}.{pivot.pool_note}", *(note for note, holds in notes.items() if holds)]
+        [f"{caption}.{pivot.note}", *(note for note, holds in notes.items() if holds)]
     )
     label = quantity.relative_label if plan.relative else quantity.label
     label = label.replace("f^*", r"f_\mathrm{least}") if curves.uses_least_f else label
@@ -265,6 +265,8 @@ def _panel(
         rows = np.array([_quartiles(found, x) for found in histories])
         with np.errstate(divide="ignore", invalid="ignore"):
             low, y, high = rows[0] if len(rows) == 1 else np.exp(np.log(rows.clip(0)).mean(axis=0))
+        kept = peaks(y) if len(own) > 1 else slice(None)
+        x, low, y, high = x[kept], low[kept], y[kept], high[kept]
         half_ended = int(np.searchsorted(x, sorted(costs[-1] for costs, _ in own)[len(own) // 2]))
         end = min(half_ended, _reaching(y, tolerance))
         y[end + 1 :], shown = np.nan, slice(max(end, _reaching(high, tolerance)) + 1)
@@ -291,7 +293,8 @@ def _costs_to_draw(solves: list[History], first: float, plan: CurvePlan) -> Vect
         x = np.unique(costs[peaks(values, is_log)])
     else:
         last = max(first, *(costs[-1] for costs, _ in solves))
-        x = np.geomspace(first, last, POINTS) if is_log else np.linspace(0, last, POINTS)
+        points = POINTS if plan.least else RAW_POINTS
+        x = np.geomspace(first, last, points) if is_log else np.linspace(0, last, points)
         is_whole = not plan.cost.is_time and all(weight % 1 == 0 for weight, _ in plan.cost.terms)
         x = np.unique(x.round()) if is_whole else x
     return x[x >= first] if is_log and x[-1] >= first else x

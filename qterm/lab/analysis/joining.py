@@ -23,8 +23,11 @@ class _Version:
     runs: list[Run]
 
 
-def join(sweeps: Sequence[Sweep], source_of: SourceReader) -> Sweep:
-    """Join the sweeps. A problem or a method with several versions gets the setting `from`."""
+def join(sweeps: Sequence[Sweep], source_of: SourceReader | None) -> Sweep:
+    """Join the sweeps. A problem or a method with several versions gets the setting `from`.
+
+    With no `source_of`, the sweeps are known to have the same code.
+    """
     if len(sweeps) == 1:
         return sweeps[0]
     warnings = []
@@ -32,10 +35,10 @@ def join(sweeps: Sequence[Sweep], source_of: SourceReader) -> Sweep:
 
     def source(found: list[Run]) -> bytes | None:
         own = next((run for run in found if run.config.method.file and run.starts), None)
-        return source_of(own.id) if own else None
+        return source_of(own.id) if own and source_of else None
 
     def same_method(earlier: list[Run], later: list[Run]) -> bool:
-        if earlier[0].config.method.file and not _share_a_run(earlier, later):
+        if source_of and earlier[0].config.method.file and not _share_a_run(earlier, later):
             if len({source(earlier), source(later)} - {None}) > 1:
                 return False
             warnings.append(_unchecked_imports(later[0]))

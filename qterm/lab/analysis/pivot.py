@@ -21,7 +21,7 @@ from qterm.lab.analysis.wording import (
     value_text,
 )
 from qterm.lab.model.config import JOB_KEYS
-from qterm.lab.model.measures import F_GAP, RESIDUAL, Measure
+from qterm.lab.model.measures import COSTS, F_GAP, RESIDUAL, Measure
 from qterm.method.base import over_L
 from qterm.support.parameters import Value
 
@@ -44,6 +44,10 @@ class Setting:
     @property
     def is_methods(self) -> bool:
         return self.key.partition(".")[0] in ("method", "precond")
+
+    @property
+    def is_parameter(self) -> bool:
+        return self.is_methods and self.name != "method"
 
     def of(self, place: Place) -> Value:
         """Return its value, or None for a method or a problem that lacks it."""
@@ -114,6 +118,17 @@ class Estimate(NamedTuple):
 
 def places_in(results: Results) -> list[Place]:
     return [Place(m, case, s) for case in results.cases for m, s in results.on(case).items()]
+
+
+def check_positive(places: Iterable[Place], measure: Measure, key: str) -> None:
+    """Refuse values that have no ratio. A solve with no step, or a gap of 0, has a floor."""
+    if measure is F_GAP or measure.is_time or measure.key in (cost.key for cost in COSTS):
+        return
+    for method, _, sample in places:
+        if (least := min(sample.values(measure).values(), default=1)) <= 0:
+            raise InputError(
+                f"{key} needs positive values, but {measure.key} is {least:g} for {method.key}."
+            )
 
 
 def setting_named(results: Results, key: str, role: str) -> Setting:
@@ -197,16 +212,30 @@ class Pivot:
         pool: Sequence[Setting] = (),
         best_over: Sequence[Setting] = (),
         best_by: Measure | None = None,
+        baseline: str | None = None,
+        hides_baseline: bool = False,
     ) -> None:
         given = [*(outer or ()), *(inner or ()), *([x] if x else []), *pool, *best_over]
         if twice := [setting.key for setting in given if given.count(setting) > 1]:
             raise InputError(f"{twice[0]} is given two roles, but a setting can have only one.")
-        if unfit := [setting.key for setting in best_over if not setting.is_methods]:
+        if unfit := [setting.key for setting in best_over if not setting.is_parameter]:
             raise InputError(f"best_over takes a method's parameter, which {unfit[0]} is not.")
         self.is_default = outer is None and inner is None
         self.x, self.pool, self.best_over, self._given = x, pool, best_over, given
-        self.results = self._best(results, best_by or results.measure) if best_over else results
+        self._searched: set[tuple[Variant, Case]] = set()  # those that beat another value
+        self.best_by, self.baseline = best_by or results.measure, baseline
+        self.results = self._best(results)
+        self._baselines = self.results
+        if baseline and not results.fitting(baseline):  # `where` left it out, but not its solves
+            self._baselines = self._best(results.whole)
+        self.baseline_label = ""
+        if baseline:
+            own = _without(self._baselines.baseline(baseline), best_over)
+            self.baseline_label = own.label
+            others = self.results.where(lambda method, _: _without(method, best_over) != own)
+            self.results = others if hides_baseline and others.samples else self.results
         self._places = places_in(self.results)
+        self._problem_parts = self._parts(PROBLEM)
         self.outer, self.inner = self._completed(outer, inner)
         self.cells: dict[tuple[Heading, Heading, Value], list[Place]] = defaultdict(list)
         for place in self._places:
@@ -222,39 +251,37 @@ class Pivot:
             self._pooled[self._problem_side(places[0])].update(place.case for place in places)
 
     @property
-    def pool_note(self) -> str:
-        """Say what the figures are geometric means over, if anything."""
-        if all(len(places) == 1 for places in self.cells.values()):
-            return ""
-        pooled = (part for setting in self.pool for part in self._parts(setting))
-        names = [
-            "the problems" if s is PROBLEM_NAME else symbol(s.name)
-            for s in pooled
-            if self._varies(s) or s in self.pool
-        ]
-        return f" Each figure is a geometric mean over {' and '.join(names)}."
+    def note(self) -> str:
+        """Say what the figures are geometric means over, and what else differs between them."""
+        pooled = [part for setting in self.pool for part in self._parts(setting)]
+        pooled = [s for s in pooled if self._varies(s) or s in self.pool]
+        told = [*self.outer, *self.inner, *self._given]
+        untold = [s for s in self._problem_settings() if s not in told and self._varies(s)]
+        notes = []
+        if any(len(places) > 1 for places in self.cells.values()):
+            notes.append(f" Each figure is a geometric mean over {_in_words(pooled)}.")
+        if untold and PROBLEM not in told:
+            notes.append(f" The figures also differ in {_in_words(untold)}.")
+        return "".join(notes)
 
     def lacks_a_problem(self, places: Sequence[Place]) -> bool:
         """Tell whether a cell pools fewer problems than its rivals, so cannot stand beside them."""
         return not self._pooled[self._problem_side(places[0])] <= {place.case for place in places}
 
-    def estimate(self, places: Sequence[Place], measure: Measure, baseline: str | None) -> Estimate:
+    def estimate(self, places: Sequence[Place], measure: Measure) -> Estimate:
         """Return a cell's figure: its samples' typical value, or its paired ratio to a baseline."""
         samples = [place.sample for place in places]
         signs = "".join(s.marks + SHARED * (measure.is_time and s.shared) for s in samples)
         marks = "".join(mark for mark in MARKS if mark in signs)
         if self.lacks_a_problem(places):
             return Estimate(math.nan, marks=marks)
-        values = [sample.values(measure) for sample in samples]
-        needs_logs = (baseline or len(samples) > 1) and not (measure.is_cost or measure is F_GAP)
-        if needs_logs and any(value <= 0 for own in values for value in own.values()):
-            key = "baseline" if baseline else "pool"
-            raise InputError(f"{key} needs positive values, and {measure.key} has others.")
-        if baseline:
-            return self._ratio(places, measure, baseline, marks)
-        value = samples[0].value(measure)
+        if self.baseline:
+            return self._ratio(places, measure, marks)
+        values, value = [s.values(measure) for s in samples], samples[0].value(measure)
         if len(samples) > 1:
-            value = geometric_mean(sample.score(measure) for sample in samples)
+            check_positive([] if measure.is_cost else places, measure, "pool")
+            is_floored = measure in (*COSTS, F_GAP)  # so that one 0 does not hide all the others
+            value = geometric_mean((s.score if is_floored else s.value)(measure) for s in samples)
         if math.isnan(value) or measure.average == "worst":
             return Estimate(value, marks=marks)
         if measure.is_time:
@@ -262,35 +289,27 @@ class Pivot:
             return Estimate(value, ratio.low, ratio.high, marks)
         return Estimate(value, *mean_interval(value, values), marks)
 
-    def baseline_on(self, case: Case, baseline: str) -> Place | None:
+    def baseline_on(self, case: Case) -> Place | None:
         """Return the baseline's sample on a case."""
-        fitting = sorted(
-            self.results.named(baseline, "The baseline"), key=lambda m: m.precond != "none"
-        )
-        found = self.results.on(case)
-        return next(
-            (Place(method, case, found[method]) for method in fitting if method in found), None
-        )
-
-    def baseline_label(self, baseline: str) -> str:
-        return _without(self.results.baseline(baseline), self.best_over).label
+        found, fitting = self._baselines.on(case), self._baselines.fitting(self.baseline or "")
+        fitting.sort(key=lambda method: method.precond != "none")
+        return next((Place(m, case, found[m]) for m in fitting if m in found), None)
 
     def choices(self, places: Iterable[Place]) -> str:
-        """Say which values of `best_over` these samples have, such as "step = 0.1"."""
-        chosen = (
-            {
-                s.name: s.of(place)
-                for s in self.best_over
-                if _without(place.method, [s]) != place.method
-            }
-            for place in places
-        )
-        return " or ".join(filter(None, dict.fromkeys(map(settings_text, chosen))))
+        """Say which values `best_over` chose for these samples, such as "step = 0.1 or 0.2"."""
+        chosen = [
+            {s.name: s.of(p) for s in self.best_over if _without(p.method, [s]) != p.method}
+            for p in places
+            if p[:2] in self._searched
+        ]
+        first, *others = list(dict.fromkeys(map(settings_text, chosen))) or [""]
+        if len(self.best_over) == 1:
+            others = [text.partition(" = ")[2] for text in others]
+        return " or ".join([first, *others])
 
-    def _ratio(
-        self, places: Sequence[Place], measure: Measure, baseline: str, marks: str
-    ) -> Estimate:
-        bases = [self.baseline_on(place.case, baseline) for place in places]
+    def _ratio(self, places: Sequence[Place], measure: Measure, marks: str) -> Estimate:
+        bases = [self.baseline_on(place.case) for place in places]
+        check_positive([*places, *filter(None, bases)], measure, "baseline")
         pairs = [
             (place.sample, base.sample) for place, base in zip(places, bases, strict=True) if base
         ]
@@ -299,14 +318,16 @@ class Pivot:
         marks = "".join(mark for mark in MARKS if mark in marks + found.marks)
         return Estimate(found.ratio.value, found.ratio.low, found.ratio.high, marks)
 
-    def _best(self, results: Results, measure: Measure) -> Results:
+    def _best(self, results: Results) -> Results:
         """Keep each method's best variant on each case, by starts solved and then by value."""
+        if not self.best_over:
+            return results
         tie_break = results.goal.tie_break(results.cost)
 
         def standing(place: Place) -> list[float]:
             figures = [
                 -solved_share([place.sample]),
-                *map(place.sample.value, (measure, tie_break)),
+                *map(place.sample.value, (self.best_by, tie_break)),
                 place.sample.value(RESIDUAL, Unsolved.COUNTED),  # where none solved it
             ]
             return [math.inf if math.isnan(figure) else figure for figure in figures]
@@ -314,8 +335,9 @@ class Pivot:
         rivals = defaultdict(list)
         for place in places_in(results):
             rivals[_without(place.method, self.best_over), place.case].append(place)
-        kept = {min(places, key=standing)[:2] for places in rivals.values()}
-        return results.where(lambda *at: at in kept)
+        best = {min(places, key=standing)[:2]: len(places) for places in rivals.values()}
+        self._searched |= {at for at, tried in best.items() if tried > 1}
+        return results.where(lambda *at: at in best)
 
     def _completed(
         self, outer: Sequence[Setting] | None, inner: Sequence[Setting] | None
@@ -344,10 +366,11 @@ class Pivot:
         if setting is not PROBLEM:
             return [setting]
         given = [s for s in self._given if not s.is_methods and s is not PROBLEM]
-        own = [PROBLEM_NAME, *(s for s in swept_settings(self.results) if not s.is_methods)]
-        return [
-            s for s in own if s not in given and (self._varies(s, given) or not self._varies(s))
-        ]
+        own = (s for s in self._problem_settings() if s not in given)
+        return [s for s in own if self._varies(s, given) or not self._varies(s)]
+
+    def _problem_settings(self) -> list[Setting]:
+        return [PROBLEM_NAME, *(s for s in swept_settings(self.results) if not s.is_methods)]
 
     def _varies(self, setting: Setting, beside: Sequence[Setting] = ()) -> bool:
         """Tell whether a setting takes several values even where those `beside` it agree."""
@@ -362,7 +385,7 @@ class Pivot:
         if setting is METHOD_NAME:
             return replace(place.method, swept=(), precond="none")
         if setting is PROBLEM:
-            return self.results.case_title(place.case)
+            return self._heading(self._problem_parts, place).label
         return _without(place.method, self._given) if setting is METHOD else setting.of(place)
 
     def _heading(self, settings: Iterable[Setting], place: Place) -> Heading:
@@ -371,6 +394,10 @@ class Pivot:
     def _problem_side(self, place: Place) -> Heading:
         shown = [*self.outer, *self.inner, *([self.x] if self.x else [])]
         return self._heading((setting for setting in shown if not setting.is_methods), place)
+
+
+def _in_words(settings: Iterable[Setting]) -> str:
+    return " and ".join("the problems" if s is PROBLEM_NAME else symbol(s.name) for s in settings)
 
 
 def _nested(headings: Iterable[Heading]) -> list[Heading]:

@@ -7,16 +7,17 @@ from dataclasses import dataclass, field, replace
 from qterm.errors import InputError
 from qterm.lab.analysis.charts import Axis, Chart, Limits, profile_chart, setting_chart, with_fits
 from qterm.lab.analysis.curves import (
+    GAP,
     STEPSIZE,
     CurvePlan,
     CurveReader,
     Curves,
-    Quantity,
     curve_chart,
     quantities_in,
     usual_cost,
 )
 from qterm.lab.analysis.pivot import (
+    METHOD,
     PROBLEM,
     Pivot,
     Setting,
@@ -61,6 +62,13 @@ class Request:
     title: str = ""
     caption: str = ""
 
+    def __post_init__(self) -> None:
+        for name in "xy":
+            if any(end is not None and end <= 0 for end in getattr(self, f"{name}_limits") or ()):
+                if getattr(self, f"{name}_scale") == "log":
+                    raise InputError(f"With {name}_scale=log, the {name}_limits must be positive.")
+                object.__setattr__(self, f"{name}_scale", "linear")
+
     def select(self, whole: Results) -> Results:
         """Return the part of the results that `where` keeps."""
         where, results = dict(self.where), whole
@@ -89,14 +97,18 @@ class Request:
             keys = getattr(self, role)
             return None if keys is None else [setting_named(results, key, role) for key in keys]
 
+        outer = named("panels" if self.rows is None else "rows")
+        pool = [*(named("pool") or ()), *(s for s in pool if s not in (outer or ()))]
         return Pivot(
             results,
-            named("panels" if self.rows is None else "rows"),
+            outer,
             named("lines" if self.columns is None else "columns"),
             x=x,
-            pool=pool or named("pool") or (),
+            pool=list(dict.fromkeys(pool)),
             best_over=named("best_over") or (),
             best_by=results.goal.measure(by) if by.is_cost else by,
+            baseline=self.baseline,
+            hides_baseline=not any(key.startswith("method") for key in self.lines or ["method"]),
         )
 
     def chart(self, results: Results, style: HouseStyle, read: CurveReader) -> Chart:
@@ -104,19 +116,16 @@ class Request:
         x = self._x(results)
         if x is None:
             cost = self.measure(results)
-            self._refuse("kind=profile", "x", "baseline")
+            self._refuse("kind=profile", "x", "baseline", "fit")
             found = profile_chart(self.pivot(results, cost, pool=[PROBLEM]), cost)
             if not found:
                 raise InputError("There is no profile, as no instance that all met was solved.")
         elif isinstance(x, Setting):
             measure = self.measure(results)
-            found = setting_chart(
-                self._bounded(self.pivot(results, measure, x)), measure, self.baseline
-            )
+            found = setting_chart(self._bounded(self.pivot(results, measure, x)), measure)
             if not found.x.values:
                 raise InputError(f"x={x.key} is not set in any job of this selection.")
         else:
-            self._refuse("A curve", "baseline")
             pivot, plan = self._bounded(self.pivot(results, x)), self._plan(results, x, style)
             curves = Curves(pivot.results, read)
             found = curve_chart(pivot, curves, plan)
@@ -135,18 +144,14 @@ class Request:
         )
 
     def check(self, results: Results, style: HouseStyle, is_plot: bool) -> None:
-        """Refuse what cannot suit these jobs, which need not have run."""
-        x = self._x(results) if is_plot else PROBLEM
-        if isinstance(x, Measure):
-            self._refuse("A curve", "baseline", "fit")
+        """Refuse what cannot suit these jobs, whose solves are stand-ins that have no curves."""
+        if not is_plot:
+            self.pivot(results, self.measure(results))
+        elif isinstance(x := self._x(results), Measure):
             self._plan(results, x, style)
+            self._bounded(self.pivot(results, x))
         else:
-            self.measure(results)
-        if x is None:
-            self._refuse("kind=profile", "x", "baseline", "fit")
-        pivot = self.pivot(results, results.cost, x if is_plot and isinstance(x, Setting) else None)
-        if self.baseline:
-            pivot.baseline_label(self.baseline)
+            self.chart(results, style, lambda run_id: [])
 
     def _x(self, results: Results) -> Setting | Measure | None:
         """Return what goes on the x axis: a setting, a cost, or None for a profile."""
@@ -165,12 +170,15 @@ class Request:
             return swept[0]
         if self == Request() and len(results.cases) > _MANY_PROBLEMS and results.goal is TOLERANCE:
             return None
-        return usual_cost(results) if self.y in (None, *curves) and not self.baseline else PROBLEM
+        if self.y in (None, *curves) and not self.baseline:
+            return usual_cost(results)
+        return METHOD if PROBLEM.key in given else PROBLEM
 
     def _plan(self, results: Results, cost: Measure, style: HouseStyle) -> CurvePlan:
         """Plan a curve. One that is named is drawn as it is, unless the style says otherwise."""
+        self._refuse("A curve", "baseline", "fit")
         known = {quantity.key: quantity for quantity in (*quantities_in(results), STEPSIZE)}
-        quantity: Quantity | None = known.get(self.y or next(iter(known)))
+        quantity = known.get(GAP.key if self.y == "f" else self.y or next(iter(known)))
         if quantity is None:
             name = "f" if self.y == "f_gap" else self.y
             can_keep = name in ("f", "error") or (
@@ -209,8 +217,7 @@ def _adjusted(
         raise InputError(
             f"{axis.label} is no number, so it takes no {name}_scale or {name}_limits."
         )
-    shown = [*(end for end in limits or () if end is not None), *axis.numbers]
-    if axis.scale == "log" and (unfit := [value for value in shown if value <= 0]):
+    if axis.scale == "log" and (unfit := [value for value in axis.numbers if value <= 0]):
         raise InputError(
             f"A logarithmic axis cannot show {plain_value(unfit[0])}: give {name}_scale=linear."
         )

@@ -45,6 +45,7 @@ class Results:
         methods, cases: In the order in which they are shown.
         varying: The settings that tell the cases apart.
         cost: What effort is counted in.
+        whole: The table that this one is a part of.
         looks: What the style asks of lines, by a method or its name.
     """
 
@@ -57,7 +58,7 @@ class Results:
         self.methods = list(dict.fromkeys(method for method, _ in self.samples))
         for case in dict.fromkeys(case for _, case in self.samples if case.goal is TOLERANCE):
             mark_higher_minima(list(self.on(case).values()))
-        self.style = style
+        self.style, self.whole = style, self
         self._restyle(style)
         cases = list(dict.fromkeys(case for _, case in self.samples))
         self.varying = _varying_settings(cases)
@@ -188,20 +189,14 @@ class Results:
         return min(self.named(wanted, "The baseline"), key=lambda m: m.precond != "none")
 
     def named(self, wanted: str, role: str = "The style's method") -> list[Variant]:
-        """Return all the methods that `name[,parameter=value...]` fits."""
-        if found := self._fitting(wanted):
+        """Return the methods that a user named, who is told the choices if there are none."""
+        if found := self.fitting(wanted):
             return found
         choices = listed((method.key for method in self.methods), most=24).replace(", ", "  ")
-        raise InputError(f"{role} {wanted!r} is not in this report. Choose from: {choices}")
+        raise InputError(f"{role} {wanted!r} is not among the results. Choose from: {choices}")
 
-    def _lacking(self, measure: Measure) -> list[Variant]:
-        return [
-            m
-            for (m, _), sample in self.samples.items()
-            if sample.starts and not sample.has(measure)
-        ]
-
-    def _fitting(self, wanted: str) -> list[Variant]:
+    def fitting(self, wanted: str) -> list[Variant]:
+        """Return the methods that `name[,parameter=value...]` fits, if there are any."""
         name, *settings = (part.strip() for part in wanted.split(","))
         found: dict[Variant, None] = {}
         for (method, _), sample in self.samples.items():
@@ -212,15 +207,21 @@ class Results:
                 found[method] = None
         return list(found)
 
+    def _lacking(self, measure: Measure) -> list[Variant]:
+        return [
+            m
+            for (m, _), sample in self.samples.items()
+            if sample.starts and not sample.has(measure)
+        ]
+
     def _restyle(self, style: HouseStyle) -> None:
-        named = self._fitting if style.is_shared else self.named
+        named = self.fitting if style.is_shared else self.named
         shown = {method: method for method in style.arranged(self.methods, named)}
         for name, label in style.rename.items():
-            fitting = [method for method in named(name) if method in shown]
-            for method in fitting:  # variants keep what tells them apart
-                shown[method] = replace(shown[method], title=label, is_renamed=len(fitting) == 1)
+            shown |= _retitled([shown[m] for m in named(name) if m in shown], label)
         for name, formula in style.math.items():
-            shown |= {m: replace(shown[m], formula=formula) for m in named(name) if m in shown}
+            fitting = _retitled([shown[m] for m in named(name) if m in shown])
+            shown |= {method: replace(own, formula=formula) for method, own in fitting.items()}
         self.looks: dict[Variant | str, Look] = dict(style.looks.items())
         self.looks |= {m: look for name, look in style.looks.items() for m in named(name)}
         self.methods = list(shown.values())
@@ -255,6 +256,20 @@ def is_written(value: Value, text: str) -> bool:
         return float(text) == value or text == value
     except ValueError:
         return text.lower() in (str(value).lower(), "null" if value is None else str(value))
+
+
+def _retitled(methods: Sequence[Variant], title: str = "") -> dict[Variant, Variant]:
+    """Let a title stand for what these variants share, so that labels add only how they differ."""
+    shared = {pair for m in methods for pair in m.spoken if all(pair in o.spoken for o in methods)}
+    return {
+        m: replace(
+            m,
+            title=title
+            or replace(m, unspoken=m.unspoken | set(m.spoken) - shared, formula="").label,
+            unspoken=m.unspoken | shared,
+        )
+        for m in methods
+    }
 
 
 def _holds(setting: str, values: Mapping[str, Value]) -> bool:

@@ -29,6 +29,7 @@ from qterm.support.parameters import Value
 Pairs = tuple[tuple[str, Value], ...]  # settings, in a form that can be hashed
 Draw = tuple[int, int]  # the seed and the start's index, which together fix an instance
 ORIGIN = "from"  # the setting that tells versions apart; as a keyword, it is nobody's parameter
+_PRECOND = "precond.name"  # which no parameter can be called
 NO_ROW_KEYS = ("seed", "starts", "curves", "components")  # they add solves, or keep more of them
 
 
@@ -40,16 +41,21 @@ class Variant:
     swept: Pairs
     precond: str
     title: str = field(default="", compare=False)  # "Algorithm 1"
-    is_renamed: bool = field(default=False, compare=False)  # so the title is its whole label
+    unspoken: frozenset[tuple[str, Value]] = field(default=frozenset(), compare=False)  # in labels
     formula: str = field(default="", compare=False)  # what figures and LaTeX show for the title
+
+    @property
+    def spoken(self) -> Pairs:
+        """Return the settings that its label shows, as its title does not stand for them."""
+        unsaid = {("file", None), (_PRECOND, "none"), *self.unspoken}
+        return tuple(pair for pair in (*self.swept, (_PRECOND, self.precond)) if pair not in unsaid)
 
     @property
     def label(self) -> str:
         """Name the method for a reader, as in "Algorithm 1 (τ = 0.1) + Jacobi"."""
-        shown = {key: value for key, value in self.swept if (key, value) != ("file", None)}
-        rest = f" ({settings_text(shown)})" if shown else ""
-        rest += "" if self.precond == "none" else f" + {self.precond.capitalize()}"
-        title, rest = self.title or self.name, "" if self.is_renamed else rest
+        title, shown = self.title or self.name, dict(self.spoken)
+        precond = f" + {self.precond.capitalize()}" if shown.pop(_PRECOND, None) else ""
+        rest = (f" ({settings_text(shown)})" if shown else "") + precond
         return Formula(title, self.formula) + rest if self.formula else title + rest
 
     @property

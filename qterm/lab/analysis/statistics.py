@@ -88,6 +88,8 @@ def mean_interval(centre: float, problems: Sequence[Mapping[Draw, float]]) -> tu
     half = _students(len(values) - 1) * deviation(values) / math.sqrt(len(values))
     if len(problems) > 1:
         return centre * math.exp(-half), centre * math.exp(half)
+    if 0 < min(values) <= centre <= half:  # so skewed that it is taken for the mean's logarithm
+        return centre * math.exp(-half / centre), centre * math.exp(half / centre)
     return centre - half, centre + half
 
 

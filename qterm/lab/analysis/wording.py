@@ -9,7 +9,8 @@ from itertools import count, pairwise
 MARKS = UNSOLVED, SHARED, APART, CAVEAT = "†", "‡", "§", "!"  # beside figures
 LEAST_F_NOTE = "Where f* is not known, the least f found on that instance stands in for it."
 DASH = "–"
-SYMBOLS = {"kappa": "κ", "tau": "τ", "gamma": "γ", "psi": "ψ"}
+GREEK = "αβγδεζηθικμνξπρστυφχψω"
+SYMBOLS = {unicodedata.name(letter).split()[-1].lower(): letter for letter in GREEK}
 RAISED, _DIGITS = "⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789"
 
 

@@ -65,8 +65,8 @@ def _say_jobs(rows: Sequence[JobRow], part: Results, keys: Sequence[str]) -> Non
         for measure in shown:
             value = metrics.get(measure.key)
             if value or (value is not None and measure.shown is Shown.ALWAYS):
-                form = ".12g" if measure is F and part.goal is BUDGET else measure.form
-                cells[measure.noun] = f"{value:{form}}"
+                is_ranked = measure is F and part.goal is BUDGET
+                cells[measure.noun] = f"{value:.12g}" if is_ranked else measure.text(value)
         lines.append(cells)
     _say_rows(lines)
     fate = "count with the steps that they took"

@@ -65,7 +65,7 @@ def check(job: Job, loaded: LoadedProblem) -> None:
 
 def rehearse(job: Job, steps: int | None, loaded: LoadedProblem) -> Run:
     """Solve one instance for so many steps, to see what a job will need and record."""
-    solver, sample, outcomes = job.solver(), loaded.sample, []
+    solver, sample, outcomes, failure = job.solver(), loaded.sample, [], None
     for limit in (steps, 0):  # a method that fails at once still has the keys of its solver
         try:
             with loaded.evaluating():
@@ -74,9 +74,9 @@ def rehearse(job: Job, steps: int | None, loaded: LoadedProblem) -> Run:
             break
         except Unsuited:
             raise
-        except (Exception, SystemExit):  # the job will fail, and say why
-            continue
-    return dataclasses.replace(_empty_run(job, loaded), starts=outcomes)
+        except (Exception, SystemExit) as error:
+            failure = failure or f"{type(error).__name__}: {error}"
+    return dataclasses.replace(_empty_run(job, loaded), starts=outcomes, failure=failure)
 
 
 def _has_one_start(job: Job, loaded: LoadedProblem) -> bool:

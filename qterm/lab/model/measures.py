@@ -60,6 +60,10 @@ class Measure:
             return sum(weight * values.get(key, math.nan) for weight, key in self.terms)
         return values.get(self.key, values.get(self.otherwise, math.nan))
 
+    def text(self, value: float) -> str:
+        """Write a value for a table."""
+        return f"{value:{self.form}}".removesuffix(".")
+
     def typical(self, values: Sequence[float]) -> float:
         """Combine starts for a table. Times take the median, as one interruption moves a mean."""
         return float((median if self.is_time else self.combine)(values))

@@ -204,10 +204,14 @@ def _finish_x(axes: Axes, chart: Chart, panels: list[Panel], width: float) -> No
         first = min((x[x > 0][0] for x in drawn if (x > 0).any()), default=1)
         last = max(first, *(x.max(initial=0) for x in drawn))
         axes.set_xlim(first if axis.scale == "log" else 0, 1.03 * last)
+    if axis.scale == "symlog":  # 0 stands a decade below the least of the other values
+        axes.set_xscale("symlog", linthresh=min(filter(None, axis.numbers)))
     axes.set_xlim(*axis.limits)
-    if axis.scale == "log" and 1 < len(axis.values) <= room and axis.limits == (None, None):
-        are_powers = all(math.log10(value) % 1 == 0 for value in axis.numbers)
-        set_log_ticks(axes.xaxis, axis.numbers, plain_below=1e3 if are_powers else 1e5)
+    are_few = 1 < len(axis.values) <= room and axis.limits == (None, None)
+    if axis.scale == "symlog" or (axis.scale == "log" and are_few):
+        ticks = axis.numbers[:: math.ceil(len(axis.numbers) / room)]
+        are_powers = all(math.log10(value) % 1 == 0 for value in filter(None, ticks))
+        set_log_ticks(axes.xaxis, ticks, plain_below=1e3 if are_powers else 1e5)
     else:
         _ticks(axes.xaxis, axis, room)
 
@@ -234,6 +238,8 @@ def _ticks(ruler: Ruler, axis: Axis, room: int) -> None:
             bool(axis.values) and all(isinstance(v, int) for v in axis.values)
         )
         ruler.set_major_locator(MaxNLocator(room - 1, steps=[1, 2, 5, 10], integer=whole))
+        if 1e3 <= high < 1e7:
+            ruler.set_major_formatter("{x:,.10g}")
 
 
 def _add_labels(figure: Figure, chart: Chart, house: HouseStyle) -> None:

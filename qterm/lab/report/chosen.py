@@ -29,7 +29,7 @@ Output = str | os.PathLike[str] | None
 _PLOT_HEADINGS = b"panel,line,x,y,low,high"
 
 
-def read_sweep(store: Store, parents: Sequence[StoredRun]) -> Sweep:
+def read_sweep(store: Store, parents: Sequence[StoredRun], are_current: bool = False) -> Sweep:
     """Read one sweep, or join several, and warn of what they lack or differ in."""
     for parent in parents:
         if parent.tags[layout.KIND] == "study":
@@ -37,9 +37,8 @@ def read_sweep(store: Store, parents: Sequence[StoredRun]) -> Sweep:
                 f"{parent.id[:8]} is a study, which only a report of its own shows. Only sweeps "
                 "can be joined, plotted or tabulated."
             )
-    sweep = join(
-        [store.sweep(parent.id) for parent in parents], lambda id: store.file(id, "rule.py")
-    )
+    source_of = None if are_current else lambda run_id: store.file(run_id, "rule.py")
+    sweep = join([store.sweep(parent.id) for parent in parents], source_of)
     for warning in sweep.warnings:
         log.warning(warning)
     return sweep
@@ -81,7 +80,6 @@ class ChosenTable:
     table: Table
     pivot: Pivot
     measure: Measure
-    baseline: str | None
 
     def frame(self) -> "pandas.DataFrame":
         """Return its numbers, with the settings of its rows and columns as their indices."""
@@ -95,9 +93,7 @@ class ChosenTable:
             values = [tuple(heading.record.values()) or (self.measure.key,) for heading in headings]
             index = pandas.MultiIndex.from_tuples(values, names=[s.key for s in settings] or None)
             indices.append(index if index.nlevels > 1 else index.get_level_values(0))
-        found = {
-            at[:2]: pivot.estimate(p, self.measure, self.baseline) for at, p in pivot.cells.items()
-        }
+        found = {at[:2]: pivot.estimate(p, self.measure) for at, p in pivot.cells.items()}
         numbers = {at: estimate.value for at, estimate in found.items()}
         if marked := [
             f"{c.label} on {r.label}" for (r, c), e in found.items() if e.marks.strip(SHARED)
@@ -134,16 +130,21 @@ def tabulate(request: Request, whole: Results, house: HouseStyle, name: str) -> 
     measure = request.measure(results)
     pivot = request.pivot(results, measure)
     if request.baseline:
-        table = ratio_table(pivot, measure, request.baseline, request.caption)
+        table = ratio_table(pivot, measure, request.caption)
     else:
         table = measure_table(pivot, measure, house, request.caption)
     if table is None:
         raise InputError(f"No job of this selection recorded {measure.key}.")
-    return ChosenTable(replace(table, name=name), pivot, measure, request.baseline)
+    return ChosenTable(replace(table, name=name), pivot, measure)
 
 
 def _latest(store: Store, names: str | Sequence[str] | None) -> Sweep:
-    return read_sweep(store, store.commands(names) if names else [store.parent()])
+    parents = store.commands(names) if names else [store.parent()]
+    if not names and (newest := store.commands(None)[0]).id != parents[0].id:
+        log.warning(
+            f"The study {newest.id[:8]} is newer, but this shows the sweep {parents[0].name}."
+        )
+    return read_sweep(store, parents)
 
 
 def _checked_output(output: Output, endings: Sequence[str]) -> Path | None:

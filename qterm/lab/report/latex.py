@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from qterm.lab.analysis.style import DEFAULT_STYLE, POINTS, HouseStyle
-from qterm.lab.analysis.wording import RAISED, Formula, code_point, lowered
+from qterm.lab.analysis.wording import GREEK, RAISED, SYMBOLS, Formula, code_point, lowered
 from qterm.lab.report.document import Cell, Document, Plot, Table
 
 # In points. The standard classes have a column of at least 221 and a page of at least 548.
@@ -23,12 +23,11 @@ _TEXT = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"–": "--", "“": "``", "”": "''", "…": r"\dots{}", "§": r"\S{}", '"': r"\texttt{\char34}"},
 }
-_GREEK = "αβγδεζηθικμνξπρστυφχψω"
 _MATHS = {
     **{"<": "<", ">": ">", "|": "|", "$": r"\$", "±": r"\pm", "×": r"\times", "−": "-"},
     **{"†": r"\dagger", "‡": r"\ddagger", "‖": r"\|", "∞": r"\infty", "₀": "_0"},
     **{"₁": "_1", "ₙ": "_n"},
-    **{letter: "\\" + unicodedata.name(letter).split()[-1].lower() for letter in _GREEK},
+    **{letter: "\\" + name for name, letter in SYMBOLS.items()},
     "λ": r"\lambda",  # Unicode spells it "lamda"
 }
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
@@ -41,7 +40,7 @@ _EMS = {
         "rst()I-" + RAISED: 0.47,
         "0123456789acegozJ/*†‡–_$": 0.57,
         "bdhknpquvxyS": 0.63,
-        "wBCEFLPRTZ" + _GREEK: 0.82,
+        "wBCEFLPRTZ" + GREEK: 0.82,
         "MW…": 1.2,
     }.items()
     for character in characters
@@ -154,7 +153,9 @@ def _value_column(table: Table, index: int, size: int) -> _Column:
     width = size * max(ems(cell.text, cell.bold) for cell in cells)
     detail_width = (size - 1) * max(ems(cell.detail) for cell in cells)
     width += detail_width + size / 4 if detail_width else 0
-    title = _wrapped(table.header[index], max(width, SHORT_TITLE) / size)
+    words = table.header[index].replace(" = ", "\xa0=\xa0").split(" ")
+    unbroken = min(size * max(map(ems, words)), COLUMN_WIDTH / 2)
+    title = _wrapped(table.header[index], max(width, SHORT_TITLE, unbroken + 1) / size)
     side = "l" if table.holds_words(index) else "r"
     texts = [rf"\textbf{{{escape(c.text)}}}" if c.bold else escape(c.text) for c in cells]
     form, heading = side, _stacked(title, "b", side)
@@ -187,7 +188,8 @@ def _wrapped(text: str, most: float) -> list[str]:
     while (widest := max(map(ems, lines))) > most and length > 1:
         length = max(1, min(length - 1, int(length * most / widest) + 2))
         unbroken = text.replace(" = ", "\xa0=\xa0")
-        lines = textwrap.wrap(unbroken, length) or [""]
+        must_split = max(map(ems, unbroken.split(" "))) > most
+        lines = textwrap.wrap(unbroken, length, break_long_words=must_split) or [""]
     return lines
 
 

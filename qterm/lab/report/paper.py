@@ -100,7 +100,10 @@ def read_paper(path: Path) -> Paper:
 def write_paper(paper: Paper, store: Store, ids: Mapping[str, str]) -> Path:
     """Write the figures and tables from the stored sweeps of these ids, and return their page."""
     groups = dict.fromkeys(exhibit.sweeps for exhibit in paper.exhibits)
-    sweeps = {own: read_sweep(store, store.commands([ids[name] for name in own])) for own in groups}
+    sweeps = {
+        own: read_sweep(store, store.commands([ids[name] for name in own]), are_current=True)
+        for own in groups
+    }
     contents: dict[str, str | bytes] = {}
     blocks: dict[str, list[Block | None]] = {"Figures": [], "Tables": []}
     charts, images = [], dict[str, bytes]()

@@ -176,7 +176,9 @@ def typeset(text: str, share: float = 0.85, most: int = 120) -> str:
         c if c.isprintable() and any(f.get_char_index(ord(c)) for f in fonts) else code_point(c)
         for c in text
     )
-    lines = textwrap.wrap(text.replace(" = ", "\xa0=\xa0"), letters_in(share * figure_size()[0]))
+    lines = textwrap.wrap(
+        re.sub(" ([=±]) ", "\xa0\\1\xa0", text), letters_in(share * figure_size()[0])
+    )
     lines = [line.replace("\xa0", " ").replace("$", r"\$") for line in lines]
     return "\n".join(_with_exponents(line, fonts[0]) for line in lines)
 
@@ -246,10 +248,12 @@ def set_log_ticks(axis: Axis, ticks: Sequence[float], plain_below: float) -> Non
     """Write the ticks as ordinary numbers if all are moderate, and else all with powers of ten."""
 
     def with_power(tick: float) -> str:
+        if not tick:
+            return "0"
         factor, exponent = f"{tick:.6e}".split("e")
         return f"${float(factor):.7g}{{\\times}}10^{{{int(exponent)}}}$".replace("$1{\\times}", "$")
 
-    are_plain = all(1e-3 <= tick < plain_below for tick in ticks)
+    are_plain = all(1e-3 <= tick < plain_below for tick in filter(None, ticks))
     axis.set_major_locator(FixedLocator(ticks))
     axis.set_major_formatter("{x:,.7g}" if are_plain else FixedFormatter([*map(with_power, ticks)]))
     axis.set_minor_locator(NullLocator())

@@ -1,10 +1,19 @@
 """What the report of a sweep holds, and in what order."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from qterm.lab.analysis.charts import Chart, profile_chart, setting_chart
 from qterm.lab.analysis.curves import CurveReader
-from qterm.lab.analysis.pivot import METHOD, PROBLEM, PROBLEM_NAME, Pivot, numeric_sweeps
+from qterm.lab.analysis.pivot import (
+    METHOD,
+    PROBLEM,
+    PROBLEM_NAME,
+    Pivot,
+    check_positive,
+    numeric_sweeps,
+    places_in,
+)
 from qterm.lab.analysis.ranking import ranking
 from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.samples import Variant
@@ -36,7 +45,7 @@ from qterm.lab.report.ranking import (
     ranking_plot,
     ranking_table,
 )
-from qterm.support.progress import Progress, count, no_progress
+from qterm.support.progress import Progress, count, log, no_progress
 
 MOST_LINES = 24  # more cannot be told apart
 BEST_LINES = 10
@@ -56,7 +65,12 @@ def sweep_document(
 ) -> Document:
     """Choose a report's tables and plots from what was swept."""
     results = Results(sweep.runs, house)
-    results = results.counted_in(cost, "cost") if cost else results
+    if cost:
+        results = results.counted_in(cost, "cost")
+        if results.goal.measure(results.cost) is results.cost:
+            check_positive(places_in(results), results.cost, "cost")
+        else:
+            log.warning(f"A budget is ranked by {F_GAP.key}. {cost} only counts what was spent.")
     pivot, lead = Pivot(results), None
     parts: dict[str, Blocks] = {}
     if sweep.runs:
@@ -222,9 +236,11 @@ def _costs(pivot: Pivot, house: HouseStyle) -> Iterator[Block | None]:
 
 
 def _other_measures(pivot: Pivot, house: HouseStyle) -> Iterator[Block | None]:
+    taken = {"ranking", "ratios", "accuracy", "caveats", "unsolved", "parameters"}
     for measure in pivot.results.shown_measures:
         if measure.shown is Shown.ALWAYS and measure not in (F, RESIDUAL, ERROR):
-            yield tables.measure_table(pivot, measure, house)
+            table = tables.measure_table(pivot, measure, house)
+            yield table and replace(table, name=file_name([measure.key], taken))
 
 
 def _paired(part: Results, baseline: Variant, plotter: _Plotter) -> dict[str, Blocks]:

@@ -180,13 +180,13 @@ def measure_table(
             return scientific(value, gap_digits(results.on(case).values()) if case else 3)
         if measure.is_cost and not measure.is_time:
             return f"{value:.{1 if several or pivot.pool else 0}f}"
-        return significant(value * scale) if measure.is_time else f"{value:{measure.form}}"
+        return significant(value * scale) if measure.is_time else measure.text(value)
 
     def value_of(*places: Place) -> GridValue | None:
         samples, case = [place.sample for place in places], places[0].case
         if any(sample.starts and not sample.has(measure) for sample in samples):
             return None
-        value, low, high, marks = pivot.estimate(places, measure, None)
+        value, low, high, marks = pivot.estimate(places, measure)
         record: Record = {"geometric_mean": value, "low": low, "high": high}
         record = record if pivot.pool else _summary(list(samples[0].values(measure).values()))
         solved, starts = sum(s.solved for s in samples), sum(len(s.draws) for s in samples)
@@ -238,21 +238,19 @@ def _measure_caption(
     return caption + " 0 is within the rounding of f." * (measure is F_GAP)
 
 
-def ratio_table(
-    pivot: Pivot, measure: Measure, baseline: str, own_caption: str = ""
-) -> Table | None:
+def ratio_table(pivot: Pivot, measure: Measure, own_caption: str = "") -> Table | None:
     """Tabulate paired ratios of a measure to a baseline's."""
 
     def value_of(*places: Place) -> GridValue:
-        value, low, high, marks = pivot.estimate(places, measure, baseline)
-        is_own = all(pivot.baseline_on(place.case, baseline) == place for place in places)
+        value, low, high, marks = pivot.estimate(places, measure)
+        is_own = all(pivot.baseline_on(place.case) == place for place in places)
         cell = ratio_cell(
             Ratio(value, math.nan if is_own else low, high, not math.isnan(value)), marks
         )
         return GridValue(cell, {"ratio": value, "low": low, "high": high})
 
     caption = own_caption or (
-        f"{measure.heading} relative to {pivot.baseline_label(baseline)}: the geometric mean of "
+        f"{measure.heading} relative to {pivot.baseline_label}: the geometric mean of "
         "the paired ratios, with its 95% bootstrap interval."
     )
     caption += _pivot_notes(pivot, measure)
@@ -279,12 +277,14 @@ def _pivot_notes(pivot: Pivot, measure: Measure) -> str:
         if values := pivot.choices([Place(method, case, sample)]):
             chosen[method.family.label][values].append(pivot.results.case_title(case))
     notes = [
-        pivot.pool_note,
+        pivot.note,
         f" {LEAST_F_NOTE}" * (measure is F_GAP and pivot.results.uses_least_f),
     ]
+    by = pivot.best_by
+    best = "is best" if by.is_cost or by is F_GAP else f"has its least {by.noun}"
     for label, uses in chosen.items():
         own = [text + f" on {listed(on)}" * (len(uses) > 1) for text, on in uses.items()]
-        notes.append(f" {label} is best with {'; '.join(own)}.")
+        notes.append(f" {label} {best} with {'; '.join(own)}.")
     return "".join(notes)
 
 

@@ -92,6 +92,56 @@ def test_a_baseline_gives_the_geometric_mean_of_paired_ratios():
     np.testing.assert_allclose(qterm.lab.table("kappa", baseline="alg1")["bb1"], expected)
 
 
+@pytest.mark.parametrize("where", [{}, {"method.name": "alg1"}])
+def test_a_baseline_need_not_be_shown(where):
+    keys = {"x": "method.tau", "lines": "method.r", "where": where} if where else {}
+    keys = keys or {"x": "method.r", "lines": "problem.name", "where": {"method.tau": 0.5}}
+    _, numbers = plotted("tau", baseline="bb1", **keys)
+    assert not numbers["line"].str.contains("bb1").any()
+    costs = solves("tau").set_index("start")
+    ours = costs.query("`method.tau` == 0.5 and `method.r` == 5")["iterations"]
+    ratio = gmean(ours / costs.query("`method.name` == 'bb1'")["iterations"])
+    assert np.isclose(numbers["y"], ratio).sum() == 1
+
+
+def test_best_over_claims_no_search_where_there_was_one_value():
+    figure, _ = plotted("tau", x="method.r", best_over="method.tau", where={"method.tau": 0.5})
+    assert legend(figure) == ["Algorithm 1", "BB1"]
+
+
+def test_a_label_stands_for_what_its_variants_share():
+    style = {"rename": {"alg1,r=1": "Short"}, "math": {"alg1,r=5,tau=0.1": "m"}}
+    figure, _ = plotted("tau", x="problem", style=style, where={"method.tau": 0.1})
+    assert legend(figure) == ["Short (τ = 0.1)", "$m$", "BB1"]
+
+
+def test_a_grid_with_zero_keeps_its_decades(qterm_, folder, monkeypatch):
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    qterm_("method=alg1 atol=0,1e-3,0.1 problem.n=30 starts=2")
+    [axes] = qterm.lab.plot().axes
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["0", "0.001", "0.1"]
+    zero, least, most = axes.transData.transform(axes.lines[0].get_xydata())[:, 0]
+    assert 0.4 < (least - zero) / (most - least) < 0.6
+
+
+def test_pool_keeps_small_values_and_works_with_problems_on_the_axis():
+    means = solves("kappa").pivot_table(
+        "iterations", "problem.kappa", ["problem.name", "method.name"]
+    )
+    table = qterm.lab.table("kappa", y="0.001*iterations", pool="problem.kappa")
+    np.testing.assert_allclose(table.stack(), 0.001 * gmean(means))
+    assert not qterm.lab.table("kappa", y="f_calls", pool="problem.kappa").any(axis=None)
+    _, numbers = plotted("kappa", x="problem", y="iterations", pool="problem.kappa")
+    np.testing.assert_allclose(numbers.sort_values(["x", "line"])["y"], gmean(means))
+
+
+def test_a_setting_that_follows_a_shown_one_is_named(qterm_, monkeypatch):
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    qterm_("problem=set3 problem.n=30 problem.kappa=10 tol=1e-3 tracking.name=one")
+    qterm_("problem=set3 problem.n=30 problem.kappa=100 tol=1e-9 tracking.name=two")
+    assert "also differ in tol" in qterm_("table sweep=one,two rows=problem.kappa").out
+
+
 def test_a_setting_that_the_selection_fixes_makes_no_column():
     table = qterm.lab.table("kappa", where={"problem.kappa": 100})
     assert table.index.tolist() == ["set1", "set3"]
@@ -210,12 +260,15 @@ def test_the_same_plot_has_the_same_bytes(folder, ending):
         ("plot colour=red", ["colour", "lines"]),
         ("plot where={problem.kappa:5}", ["problem.kappa=5", "100, 1e3, 1e4"]),
         ("plot x=iterations y=f_gap", ["has gradient", "curves=[f]"]),
-        ("plot x=iterations fit=true", ["fit=true needs a setting"]),
+        ("plot x=iterations fit=true", ["takes no fit"]),
         ("plot lines=problem.kappa x=problem.kappa", ["two roles"]),
         ("plot output=plot.gif", [".pdf, .png, .svg"]),
         ("table baseline=cg", ["cg", "alg1", "bb1"]),
         ("table y=iterations+seconds", ["seconds is no count"]),
-        ("table best_over=tol", ["a method's parameter"]),
+        ("table best_over=method", ["a method's parameter"]),
+        ("table y=f_calls baseline=bb1", ["f_calls is 0 for alg1"]),
+        ("plot kind=profile pool=kapa", ["kapa", "problem.kappa"]),
+        ("plot y_scale=log y_limits=[0,1]", ["y_limits must be positive"]),
     ],
 )
 def test_a_mistake_is_told_in_one_line_with_what_there_is(qterm_, folder, command, words):

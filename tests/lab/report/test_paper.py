@@ -72,6 +72,7 @@ def test_it_writes_what_is_named_and_solves_only_what_is_new(qterm_, home):
     [
         ("y: length", "y: lenght", ["table main", "lenght", "length"]),
         ("x: problem.kappa", "x: method.tau", ["figure kappa", "method.tau", "problem.kappa"]),
+        ("x: problem.kappa", "x: problem.name, fit: true", ["fit=true needs"]),
         ("caption:", "captoin:", ["captoin", "caption"]),
         ("{y: length,", "{sweep: other,", ["table main", "scaling"]),
         ("rows: problem.kappa", "where: {problem.kappa: 5}", ["4, 16"]),
@@ -85,6 +86,11 @@ def test_the_whole_file_is_checked_before_anything_is_solved(qterm_, home, right
     message = qterm_("paper 'my paper/paper.yaml'", status=2).err
     assert [word for word in words if word not in message] == []
     assert not (home / "build").exists() and not list(home.glob("mlruns/*/*"))
+
+
+def test_a_method_that_fails_is_not_said_to_record_nothing(qterm_, home):
+    (home / "mine.py").write_text(METHOD.replace("x @ x", "x @ y"))
+    assert "name 'y' is not defined" in qterm_("paper 'my paper/paper.yaml'", status=2).err
 
 
 def build_example(qterm_, folder, name):

@@ -15,6 +15,7 @@ from qterm.lab.model.records import Outcome
 from qterm.lab.report import listings, ranking, tables
 from qterm.lab.report.document import Cell
 from qterm.lab.report.published import paper_blocks
+from qterm.lab.report.sweep import sweep_document
 
 
 def iterations(*runs):
@@ -23,6 +24,15 @@ def iterations(*runs):
 
 def published(*runs):
     return {table.name: table for table in paper_blocks(Results(list(runs)))[1:]}
+
+
+def test_a_users_measure_takes_no_name_of_the_reports():
+    own = replace(run("bb1", [10]), starts=[outcome(10, accuracy=0.75)])
+    found = {
+        block.name: block for block in sweep_document(sweep([own]), list, plots="none").blocks()
+    }
+    assert found["accuracy"].records[0]["residual"] == 9e-7
+    assert found["accuracy-2"].records[0]["mean"] == 0.75
 
 
 def test_mean_spread_and_best():
