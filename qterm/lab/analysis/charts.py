@@ -15,7 +15,6 @@ from qterm.lab.analysis.results import in_order, is_number
 from qterm.lab.analysis.samples import Case, Sample, matched
 from qterm.lab.analysis.statistics import power_law
 from qterm.lab.analysis.wording import LEAST_F_NOTE, SHARED, symbol
-from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.measures import F_GAP, Measure
 from qterm.method.base import over_L
 from qterm.support.arrays import Vector
@@ -225,7 +224,7 @@ def profile_chart(pivot: Pivot, cost: Measure, is_relative: bool = True) -> Char
 
     The first is a data profile, and the second Dolan and Moré's performance profile.
     """
-    if not cost.is_cost or pivot.results.goal is BUDGET:
+    if not (cost.is_cost and pivot.results.goal.ranks_by(cost)):
         raise InputError("kind=profile needs a cost as y, and a sweep with a tolerance.")
     if unfit := [setting.key for setting in pivot.pool if setting.is_methods]:
         raise InputError(f"A profile pools problems, so it cannot pool {unfit[0]}.")

@@ -29,7 +29,7 @@ from qterm.lab.analysis.results import Results, is_number, is_written
 from qterm.lab.analysis.style import FLAG, SCALE, HouseStyle, Reader, choice, read_keys, text
 from qterm.lab.analysis.wording import listed, plain_value
 from qterm.lab.model.config import flatten
-from qterm.lab.model.goals import BUDGET, TOLERANCE
+from qterm.lab.model.goals import TOLERANCE
 from qterm.lab.model.measures import MEASURES, Measure
 from qterm.support.progress import log
 
@@ -188,7 +188,7 @@ class Request:
             raise InputError(
                 f"y={self.y} is no curve of this sweep, which has {', '.join(known)}{advice}."
             )
-        is_usual = self.y is None and results.goal is not BUDGET
+        is_usual = self.y is None and results.goal.curve == "least"
         least = style.curve[0] == "least" if style.curve else is_usual
         relative = is_usual if style.relative is None else style.relative
         scales = self.x_scale or style.x_scale, self.y_scale or style.y_scale

@@ -18,7 +18,7 @@ from qterm.lab.analysis.wording import (
 from qterm.lab.cli.console import say, say_table
 from qterm.lab.model.goals import BUDGET
 from qterm.lab.model.labels import describe, job_name, varying_keys
-from qterm.lab.model.measures import F_GAP, ITERATIONS, SECONDS, F, Shown
+from qterm.lab.model.measures import F_GAP, ITERATIONS, SECONDS, F, Measure, Shown
 from qterm.lab.model.records import Run
 from qterm.support.progress import count
 
@@ -45,38 +45,47 @@ def say_summary(runs: Sequence[Run]) -> None:
 
 
 def _say_jobs(rows: Sequence[JobRow], part: Results, keys: Sequence[str]) -> None:
-    cost, shown, lines = part.cost, part.shown_measures, []
+    has_budget, shown, lines = part.goal is BUDGET, part.shown_measures, []
     for row in rows:
-        config, metrics, marks = row.run.config, row.metrics, _marks([row.sample])
+        config = row.run.config
         described = " ".join(describe(config, keys))
         cells = {"method": config.method.name, "problem": config.problem.name, "with": described}
-        if not metrics:
-            lines.append(cells | {_GAP if part.goal is BUDGET else cost.key: "failed"})
-            continue
-        time = _milliseconds(metrics[SECONDS.key], [row.sample])
-        if part.goal is BUDGET:
-            cells[_GAP] = marks + scientific(metrics[F_GAP.key], row.digits)
-            cells |= {spent.key: f"{spent.among(metrics):.1f}" for spent in (ITERATIONS, cost)}
-            cells["ms/solve"] = time
-        else:
-            cells[cost.key] = f"{marks}{cost.among(metrics):.1f}"
-            cells["std"] = f"{spread:.1f}" if (spread := row.spread(cost)) > 0 else ""
-            cells |= {"ms/solve": time, "converged": f"{metrics['converged']:.0%}"}
+        cells |= (_budget_cells if has_budget else _tolerance_cells)(row, part.cost)
         for measure in shown:
-            value = metrics.get(measure.key)
+            value = row.metrics.get(measure.key)
             if value or (value is not None and measure.shown is Shown.ALWAYS):
-                is_ranked = measure is F and part.goal is BUDGET
+                is_ranked = measure is F and has_budget
                 cells[measure.noun] = f"{value:.12g}" if is_ranked else measure.text(value)
         lines.append(cells)
     _say_rows(lines)
-    fate = "count with the steps that they took"
-    if part.goal is BUDGET:
-        fate = "are not ranked"
+    if has_budget:
         say(f"Best first, by {_GAP} at the end of the budget. 0 is within the rounding of f.")
         if any(len(row.run.starts) > 1 for row in rows):
             say(f"{_GAP} and the costs are means over the starts, and the rest the worst of them.")
     if any(row.metrics and not row.sample.complete for row in rows):
+        fate = "are not ranked" if has_budget else "count with the steps that they took"
         say(f"{UNSOLVED} Some starts {part.goal.fell_short}, and {fate}.")
+
+
+def _tolerance_cells(row: JobRow, cost: Measure) -> Cells:
+    if not row.metrics:
+        return {cost.key: "failed"}
+    return {
+        cost.key: f"{_marks([row.sample])}{cost.among(row.metrics):.1f}",
+        "std": f"{spread:.1f}" if (spread := row.spread(cost)) > 0 else "",
+        "ms/solve": _milliseconds(row.metrics[SECONDS.key], [row.sample]),
+        "converged": f"{row.metrics['converged']:.0%}",
+    }
+
+
+def _budget_cells(row: JobRow, cost: Measure) -> Cells:
+    if not row.metrics:
+        return {_GAP: "failed"}
+    return {
+        _GAP: _marks([row.sample]) + scientific(row.metrics[F_GAP.key], row.digits),
+        **{spent.key: f"{spent.among(row.metrics):.1f}" for spent in (ITERATIONS, cost)},
+        "ms/solve": _milliseconds(row.metrics[SECONDS.key], [row.sample]),
+    }
 
 
 def _say_methods(part: Results) -> None:
@@ -114,8 +123,9 @@ def _say_remarks(rows: Sequence[JobRow], results: Results, keys: Sequence[str]) 
         if start := next((start for start in run.starts if not start.succeeded), None):
             examples[str(start.status)].append((run, start.message))
         if caveats := row.sample.caveats:
-            ending = "ended" if run.config.goal is BUDGET else "converged"
-            examples[f"{CAVEAT} {ending} with a caveat"].append((run, caveats[0]))
+            examples[f"{CAVEAT} {run.config.goal.succeeded} with a caveat"].append(
+                (run, caveats[0])
+            )
         for measure in noted:
             if value := row.metrics.get(measure.key):
                 examples[measure.noun].append((run, f"{value:.4g} a solve. {measure.note}"))

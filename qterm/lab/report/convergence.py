@@ -104,8 +104,8 @@ def _plans(part: Results, curves: list[Curve], style: HouseStyle) -> list[CurveP
     if style.against:
         named = {"iterations": ITERATIONS, "evaluations": work, "time": SECONDS}
         pairs = [*product(recorded, (named[name] for name in style.against))]
-    relative = part.goal is not BUDGET if style.relative is None else style.relative
-    kinds = style.curve or ["raw" if part.goal is BUDGET else "least"]
+    relative = part.goal.curve == "least" if style.relative is None else style.relative
+    kinds = style.curve or [part.goal.curve]
     plans = (
         CurvePlan(
             q, cost, kind == "least" and q.falls, relative and q.falls, style.x_scale, style.y_scale

@@ -67,7 +67,7 @@ def sweep_document(
     results = Results(sweep.runs, house)
     if cost:
         results = results.counted_in(cost, "cost")
-        if results.goal.measure(results.cost) is results.cost:
+        if results.goal.ranks_by(results.cost):
             check_positive(places_in(results), results.cost, "cost")
         else:
             log.warning(f"A budget is ranked by {F_GAP.key}. {cost} only counts what was spent.")

@@ -25,7 +25,6 @@ from qterm.lab.analysis.wording import (
     significant,
     symbol,
 )
-from qterm.lab.model.goals import BUDGET, TOLERANCE
 from qterm.lab.model.measures import ERROR, F_GAP, LEAST_F, RESIDUAL, F, Measure, mean
 from qterm.lab.report.document import Cell, Record, Table
 
@@ -173,7 +172,7 @@ def measure_table(
     several = any(len(sample.draws) > 1 for sample in results.samples.values())
     has_spread = style.spread and measure.average != "worst" and measure is not F_GAP
     has_spread &= not pivot.pool
-    ranks = measure is F_GAP or (measure.is_cost and results.goal is TOLERANCE)
+    ranks = results.goal.ranks_by(measure)
 
     def text(value: float, case: Case | None = None) -> str:
         if measure is F_GAP:
@@ -227,8 +226,7 @@ def _measure_caption(
     caption, samples = measure.heading, results.samples.values()
     if measure.is_time:
         caption += f" of one solve in {time_unit(samples, measure)[1]}, without compilation"
-    if measure is F_GAP and results.goal is BUDGET:
-        caption += " at the end of the budget"
+    caption += results.goal.when if measure is F_GAP else ""
     if any(len(sample.draws) > 1 for sample in samples):
         kind = "median absolute" if measure.is_time else "standard"
         caption += f": {measure.average}{f' ± {kind} deviation' * has_spread} over the starts"
