@@ -28,9 +28,8 @@ def published(*runs):
 
 def test_a_users_measure_takes_no_name_of_the_reports():
     own = replace(run("bb1", [10]), starts=[outcome(10, accuracy=0.75)])
-    found = {
-        block.name: block for block in sweep_document(sweep([own]), list, plots="none").blocks()
-    }
+    blocks = sweep_document(sweep([own]), list, plots="none").blocks()
+    found = {block.name: block for block in blocks if not isinstance(block, str)}
     assert found["accuracy"].records[0]["residual"] == 9e-7
     assert found["accuracy-2"].records[0]["mean"] == 0.75
 
