@@ -366,7 +366,7 @@ class Pivot:
         if setting is not PROBLEM:
             return [setting]
         given = [s for s in self._given if not s.is_methods and s is not PROBLEM]
-        own = (s for s in self._problem_settings() if s not in given)
+        own = [s for s in self._problem_settings() if s not in given]
         return [s for s in own if self._varies(s, given) or not self._varies(s)]
 
     def _problem_settings(self) -> list[Setting]:
