@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qterm.errors import InputError
 from qterm.lab.analysis.charts import Axis, Chart, Kind, Line, Panel, measure_label, scale_for
 from qterm.lab.analysis.histories import (
+    History,
     held,
     least_so_far,
     less_least_f,
@@ -36,7 +37,6 @@ from qterm.lab.model.records import Curve
 from qterm.support.arrays import Vector
 
 CurveReader = Callable[[str], list[Curve]]  # by the id of a run
-History = tuple[Vector, Vector]  # of one solve: what each iterate had cost, and its value
 
 POINTS, RAW_POINTS = 300, 4000  # a curve that can rise needs more, or its peaks are missed
 MOST_BANDS = 3  # more would blur

@@ -22,6 +22,8 @@ from qterm.lab.model.measures import (
 from qterm.lab.model.records import Curve, Outcome, Run
 from qterm.support.arrays import Vector
 
+History = tuple[Vector, Vector]  # of one solve: what each iterate had cost, and its value
+
 STRIPS = 400  # across a plot; a long curve keeps its least and its greatest value in each
 
 

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qterm.lab.analysis.histories import held, least_so_far, over_first
+from qterm.lab.analysis.histories import History, held, least_so_far, over_first
 from qterm.lab.model.records import Curve
 from qterm.support.arrays import Vector
 
 Points = list[tuple[int, float]]  # a cost, and the value at it
-History = tuple[Vector, Vector]  # what each iterate of a solve had cost, and its value
 
 _EVEN_POINTS, _EARLY_POINTS = 48, 16  # few draw a curve that never rises, on either kind of axis
 _ROUNDING = 1e-16

@@ -66,7 +66,7 @@ def report_on(
     attached = layout.REPORT_FILE if len(parents) == 1 else f"report-{name[:200]}.html"
     with suppress(InputError, OSError):  # the store may be read-only, or gone by now
         for parent in parents:
-            store.attach(parent, attached, framed.encode(errors="backslashreplace"))
+            store.backend.attach(parent, attached, framed.encode(errors="backslashreplace"))
     return folder / "index.html"
 
 

@@ -20,7 +20,7 @@ from qterm.lab.store.reader import Store
 from qterm.support.progress import Progress, count, log, no_progress
 
 _RUNS_AT_ONCE = 100  # a running sweep waits for each transaction
-_SHORTEST_ID = 4  # or a name such as `b`, once deleted, could match another sweep's id
+_SHORTEST_ID = 6  # or a name such as `b`, once deleted, could match another sweep's id
 
 
 @dataclass

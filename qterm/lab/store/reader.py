@@ -114,10 +114,6 @@ class Store:
         sizes = self.backend.files(row)
         return all(sizes.get(name, 0) != 0 for name in names)
 
-    def attach(self, row: StoredRun, name: str, content: bytes) -> None:
-        """Add a file to a stored run."""
-        self.backend.attach(row, name, content)
-
     def size(self, parent: StoredRun) -> int:
         """Return the bytes in the files of a command and of the jobs or trials that it ran."""
         if self.path is None and layout.BYTES in parent.tags:

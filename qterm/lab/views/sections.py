@@ -12,20 +12,20 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from qterm.lab.analysis import medians
-from qterm.lab.analysis.histories import less_least_f, needs_log_axis, spent
+from qterm.lab.analysis.curves import GAP, CurvePlan, CurveReader, Curves, Quantity, quantities_in
+from qterm.lab.analysis.histories import History, needs_log_axis
 from qterm.lab.analysis.medians import Points
-from qterm.lab.analysis.pivot import numeric_sweeps
+from qterm.lab.analysis.pivot import Place, numeric_sweeps
 from qterm.lab.analysis.ranking import ranking
 from qterm.lab.analysis.results import Results, is_number
-from qterm.lab.analysis.samples import Case, Sample, Unsolved, Variant
+from qterm.lab.analysis.samples import Case, Unsolved, Variant
 from qterm.lab.jobs.identity import digest
 from qterm.lab.model.goals import TOLERANCE
 from qterm.lab.model.labels import setting_text
 from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS, MEASURES, Measure
-from qterm.lab.model.records import Curve, Run
+from qterm.lab.model.records import Run
 from qterm.lab.store import layout, views
 from qterm.lab.store.views import Chart, ViewData
-from qterm.support.arrays import Vector
 
 RANK, SOLVED = "rank", "share solved"
 _NOT_IN_KEYS = re.compile(r"[^\w.\- ]")
@@ -48,7 +48,7 @@ class Sections:
     def __init__(
         self,
         results: Results,
-        read_curves: Callable[[str], list[Curve]],
+        read_curves: CurveReader,
         known: Mapping[str, Points],
         on_jobs: bool,
     ) -> None:
@@ -75,8 +75,9 @@ class Sections:
                 self._add_bars(part, measure)
         if on_jobs and not all(sample.complete for sample in results.samples.values()):
             self.charts[results.measure.key].append(views.bars("converged"))
-        for measure in own:
-            self._add_own_curves(measure)
+        for quantity in quantities_in(results):
+            if quantity.key in (measure.key for measure in own):
+                self._add_own_curves(quantity)
 
     def _add_ranking(self, part: Results, is_first: bool) -> str:
         """Add each method's ratio to the best, and return its key. The UI's bars are linear."""
@@ -190,33 +191,26 @@ class Sections:
 
     def _gap_curve(self, method: Variant, case: Case) -> Points:
         if case not in self._gaps:  # what stands in for f* comes from all the methods
-            samples = self._results.on(case)
-            runs = [run for sample in samples.values() for run in sample.runs]
-            curves, _ = less_least_f(runs, [self._read_curves(run.id) for run in runs])
-            by_id = {run.id: own for run, own in zip(runs, curves, strict=True)}
-            starts = [
-                _histories(s, case, by_id.__getitem__, lambda c: c.f) for s in samples.values()
-            ]
-            self._gaps[case] = dict(zip(samples, medians.median_gaps(starts), strict=True))
+            starts = self._histories(case, GAP)
+            lines = medians.median_gaps([*starts.values()])
+            self._gaps[case] = dict(zip(starts, lines, strict=True))
         return self._gaps[case][method]
 
-    def _add_own_curves(self, measure: Measure) -> None:
+    def _histories(self, case: Case, quantity: Quantity) -> dict[Variant, list[History]]:
+        curves, plan = Curves(self._results, self._read_curves), CurvePlan(quantity, _unit(case))
+        samples = self._results.on(case).items()
+        return {m: plan.histories(Place(m, case, sample), curves) for m, sample in samples}
+
+    def _add_own_curves(self, quantity: Quantity) -> None:
         """Add the medians of a user's measure, as logarithms where they span many decades."""
-
-        def values_of(curve: Curve) -> Vector | None:
-            return curve.measures.get(measure.key)
-
-        for case, key in self._recorded(self._results, measure.key, measure.key).items():
-            lines = {
-                method: medians.median(starts)
-                for method, sample in self._results.on(case).items()
-                if (starts := _histories(sample, case, self._read_curves, values_of))
-            }
+        for case, key in self._recorded(self._results, quantity.key, quantity.key).items():
+            starts = self._histories(case, quantity)
+            lines = {method: medians.median(own) for method, own in starts.items() if own}
             values = [value for line in lines.values() for _, value in line]
             if values and 0 < 1000 * min(values) < max(values):
                 key = f"log10 {key}"
                 lines = {m: [(k, math.log10(v)) for k, v in line] for m, line in lines.items()}
-            self.charts[measure.key].append(views.curve(key))
+            self.charts[quantity.key].append(views.curve(key))
             for method, line in lines.items():
                 self.data[method].series[key] = line.copy
 
@@ -224,20 +218,6 @@ class Sections:
 def _unit(case: Case) -> Measure:
     """Return the count that a case limits, against which its curves are drawn."""
     return ITERATIONS if case.get("max_evaluations") is None else EVALUATIONS
-
-
-def _histories(
-    sample: Sample,
-    case: Case,
-    read_curves: Callable[[str], list[Curve]],
-    values_of: Callable[[Curve], Vector | None],
-) -> list[medians.History]:
-    return [
-        (spent(curve, start, _unit(case)), values)
-        for run in sample.runs
-        for curve, start in zip(read_curves(run.id), run.starts, strict=False)
-        if (values := values_of(curve)) is not None and len(values)
-    ]
 
 
 def titles_of(cases: Sequence[Case], keys: Sequence[str]) -> dict[Case, str]:

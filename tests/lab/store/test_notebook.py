@@ -186,9 +186,9 @@ def test_delete_asks_and_keeps_what_other_sweeps_or_the_user_need(qterm_, folder
 def test_delete_does_not_take_a_short_name_for_the_start_of_an_id(qterm_, folder):
     qterm_(OLD)
     start = runs(folder, "sweep")[0].info.run_id
-    assert "at least 4" in qterm_(f"delete sweep={start[0]} --yes", status=2).err
+    assert "at least 6" in qterm_(f"delete sweep={start[0]} --yes", status=2).err
     assert len(content(start[0])[1]) == 6
-    qterm_(f"delete sweep={start[:4]} --yes")
+    qterm_(f"delete sweep={start[:6]} --yes")
     assert not active(folder)
 
 
