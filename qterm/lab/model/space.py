@@ -33,7 +33,7 @@ class Dimension:
     def __contains__(self, value: Value) -> bool:
         if self.values:
             return value in self.values
-        return value is not None and self.low <= value <= self.high
+        return isinstance(value, int | float) and self.low <= value <= self.high
 
     def __str__(self) -> str:
         if self.values:

@@ -205,8 +205,10 @@ def _placing(study: Study, key: str) -> Callable[[Trial], float]:
     choices = _choices(study, key)
 
     def place(trial: Trial) -> float:
-        value = trial.parameters[key]  # a default of None has no place on a range
-        return choices.index(value) if choices else math.nan if value is None else float(value)
+        value = trial.parameters[key]  # a default of None or 1/L has no place on a range
+        if choices:
+            return choices.index(value)
+        return value if isinstance(value, int | float) else math.nan
 
     return place
 

@@ -282,7 +282,8 @@ def log_key(param: str) -> str:
 
 
 def log_params(values: Mapping[str, Value]) -> dict[str, str]:
-    return {log_key(key): f"{math.log10(float(v)):.6g}" for key, v in values.items() if v}
+    numbers = {key: v for key, v in values.items() if isinstance(v, int | float) and v > 0}
+    return {log_key(key): f"{math.log10(v):.6g}" for key, v in numbers.items()}
 
 
 def against(params: Sequence[str], numeric: Sequence[str], metric: str) -> list[Chart]:

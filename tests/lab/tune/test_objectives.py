@@ -55,3 +55,14 @@ def test_what_is_not_recorded_is_refused_with_what_there_is(folder, objective):
     with pytest.raises(qterm.InputError, match=f"no {objective}, only iterations, .*off"):
         study(objective, tol=0.1)
     assert not (folder / "mlflow.db").exists()
+
+
+def test_a_study_may_start_from_a_multiple_of_1_over_l(qterm_, folder):
+    problem = "problem=logistic problem.name=iris problem.x0=random tol=0 max_evaluations=5"
+    few = "tune.trials=3 tune.validation_starts=2 starts=1 workers=1"
+    ran = qterm_(f"tune=tpe method=gd method.step=1/L {problem} {few}")
+    assert "default  step=1/L" in ran.out and "view" not in ran.err
+    first, *others = qterm.lab.results()["method.step"]
+    assert first == "1/L" and all(1e-6 <= step <= 100 for step in others)
+    qterm_("report output=report")
+    assert list(folder.glob("report/**/*-parameters.png"))
