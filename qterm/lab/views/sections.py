@@ -12,7 +12,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from qterm.lab.analysis import medians
-from qterm.lab.analysis.curves import GAP, CurvePlan, CurveReader, Curves, Quantity, quantities_in
 from qterm.lab.analysis.histories import History, needs_log_axis
 from qterm.lab.analysis.medians import Points
 from qterm.lab.analysis.pivot import Place, numeric_sweeps
@@ -23,7 +22,7 @@ from qterm.lab.jobs.identity import digest
 from qterm.lab.model.goals import TOLERANCE
 from qterm.lab.model.labels import setting_text
 from qterm.lab.model.measures import EVALUATIONS, F_GAP, ITERATIONS, MEASURES, Measure
-from qterm.lab.model.records import Run
+from qterm.lab.model.records import Curve, Run
 from qterm.lab.store import layout, views
 from qterm.lab.store.views import Chart, ViewData
 
@@ -48,7 +47,7 @@ class Sections:
     def __init__(
         self,
         results: Results,
-        read_curves: CurveReader,
+        read_curves: Callable[[str], list[Curve]],
         known: Mapping[str, Points],
         on_jobs: bool,
     ) -> None:
@@ -75,9 +74,8 @@ class Sections:
                 self._add_bars(part, measure)
         if on_jobs and not all(sample.complete for sample in results.samples.values()):
             self.charts[results.measure.key].append(views.bars("converged"))
-        for quantity in quantities_in(results):
-            if quantity.key in (measure.key for measure in own):
-                self._add_own_curves(quantity)
+        for measure in own:
+            self._add_own_curves(measure.key)
 
     def _add_ranking(self, part: Results, is_first: bool) -> str:
         """Add each method's ratio to the best, and return its key. The UI's bars are linear."""
@@ -191,26 +189,30 @@ class Sections:
 
     def _gap_curve(self, method: Variant, case: Case) -> Points:
         if case not in self._gaps:  # what stands in for f* comes from all the methods
-            starts = self._histories(case, GAP)
+            starts = self._histories(case, "f")
             lines = medians.median_gaps([*starts.values()])
             self._gaps[case] = dict(zip(starts, lines, strict=True))
         return self._gaps[case][method]
 
-    def _histories(self, case: Case, quantity: Quantity) -> dict[Variant, list[History]]:
+    def _histories(self, case: Case, name: str) -> dict[Variant, list[History]]:
+        """Return each method's histories of what `curves=` calls by this name."""
+        from qterm.lab.analysis.curves import CurvePlan, Curves, quantities_in  # few sweeps need it
+
+        quantity = next(q for q in quantities_in(self._results) if q.stop == name)
         curves, plan = Curves(self._results, self._read_curves), CurvePlan(quantity, _unit(case))
         samples = self._results.on(case).items()
         return {m: plan.histories(Place(m, case, sample), curves) for m, sample in samples}
 
-    def _add_own_curves(self, quantity: Quantity) -> None:
+    def _add_own_curves(self, name: str) -> None:
         """Add the medians of a user's measure, as logarithms where they span many decades."""
-        for case, key in self._recorded(self._results, quantity.key, quantity.key).items():
-            starts = self._histories(case, quantity)
+        for case, key in self._recorded(self._results, name, name).items():
+            starts = self._histories(case, name)
             lines = {method: medians.median(own) for method, own in starts.items() if own}
             values = [value for line in lines.values() for _, value in line]
             if values and 0 < 1000 * min(values) < max(values):
                 key = f"log10 {key}"
                 lines = {m: [(k, math.log10(v)) for k, v in line] for m, line in lines.items()}
-            self.charts[quantity.key].append(views.curve(key))
+            self.charts[name].append(views.curve(key))
             for method, line in lines.items():
                 self.data[method].series[key] = line.copy
 
