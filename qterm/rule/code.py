@@ -23,8 +23,8 @@ _LIBRARIES = {"numpy", "scipy", "numba", *sys.stdlib_module_names}
 _GENERATORS = (random.Random, np.random.RandomState, np.random.Generator)
 
 
-def _is_source_of_chance(value: object) -> bool:
-    """Whether this is a generator, or one of the random modules or their functions."""
+def _is_random(value: object) -> bool:
+    """Tell whether a value is a generator, or one of the random modules or their functions."""
     is_module = isinstance(value, types.ModuleType)
     home = getattr(value, "__name__" if is_module else "__module__", None)
     return isinstance(getattr(value, "__self__", value), _GENERATORS) or (
@@ -33,7 +33,7 @@ def _is_source_of_chance(value: object) -> bool:
 
 
 def is_library(value: object) -> bool:
-    """Whether it is part of one of these, and not of a user's module of the same name."""
+    """Tell whether a value is part of a library, and not of a user's module of the same name."""
     is_module = isinstance(value, types.ModuleType)
     name = getattr(value, "__name__" if is_module else "__module__", None) or ""
     if name.partition(".")[0] not in _LIBRARIES:
@@ -45,7 +45,7 @@ def is_library(value: object) -> bool:
 
 
 def plain_function(value: object) -> types.FunctionType | None:
-    """The Python source behind a helper, whether or not its author applied Numba to it."""
+    """Return the Python function behind a helper, whether or not its author applied Numba to it."""
     value = getattr(value, "py_func", value)
     return value if isinstance(value, types.FunctionType) and not is_library(value) else None
 
@@ -58,13 +58,13 @@ def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def names_in(code: types.CodeType) -> tuple[str, ...]:
-    """The globals and attributes that this code may use; strings too, as in past["c2"]."""
+    """List the globals and attributes that this code may use, and strings, as in past["c2"]."""
     names = {name for part in _with_nested(code) for name in (*part.co_names, *part.co_consts)}
     return tuple(sorted(name for name in names if isinstance(name, str) and name.isidentifier()))
 
 
 def _text_of(value: object) -> str:
-    """The same in every process, unlike addresses and the order of a set."""
+    """Describe a value in a text that is the same in every process, so with no address in it."""
     if isinstance(value, types.CodeType):
         return repr((value.co_code, value.co_names, [*map(_text_of, value.co_consts)]))
     if isinstance(value, (set, frozenset)):
@@ -74,7 +74,7 @@ def _text_of(value: object) -> str:
     return repr(value).partition(" at 0x")[0]
 
 
-def _is_told_by_its_text(value: object) -> bool:
+def _is_fully_described(value: object) -> bool:
     if isinstance(value, (int, float, complex, str, np.generic, np.ndarray, enum.Enum, np.ufunc)):
         return True
     made_by_numba = type(value).__module__.startswith("numba")  # from code that may have changed
@@ -129,7 +129,7 @@ class RuleCode:
         return value
 
     def _add(self, value: object, attributes: tuple[str, ...]) -> None:
-        self.may_draw |= _is_source_of_chance(value)
+        self.may_draw |= _is_random(value)
         value = getattr(value, "fget", getattr(value, "__func__", value))  # properties and the like
         if isinstance(value, types.ModuleType):
             self._parts.append(value.__name__)
@@ -153,7 +153,7 @@ class RuleCode:
         else:
             self._parts.append(_text_of(value))
             self._uses_mutable |= isinstance(value, (np.ndarray, list, dict, set))
-            if not _is_told_by_its_text(value):
+            if not _is_fully_described(value):
                 self.opaque.append(value)
 
     def _add_members(self, namespace: Mapping[str, object], names: tuple[str, ...]) -> None:
@@ -173,7 +173,7 @@ _read: dict[tuple[type, str], RuleCode] = {}
 
 
 def code_of(cls: type[Parametrised], entry: str = "stepsize") -> RuleCode:
-    """The rule's code as it is now, so that no edit in a notebook hides behind a cache."""
+    """Return the rule's code as it is now, so that no edit in a notebook hides behind a cache."""
     if (cls, entry) not in _read or not _read[cls, entry].is_current():
         _read[cls, entry] = RuleCode(cls, entry)
     return _read[cls, entry]

@@ -54,7 +54,7 @@ class Bands(NamedTuple):
 
 @inner
 def _load_inside(v: Vector, i: int) -> Any:
-    """v[i : i + 8], with zeros beyond either end."""
+    """Return v[i : i + 8], with zeros beyond either end."""
     if 0 <= i <= len(v) - WIDTH:
         return load(v, i)
     values = splat(0.0)
@@ -87,7 +87,7 @@ def _fill(rows: Rows, band_of: Indices, values: Vector) -> None:
 
 
 def bands_of(rows: Rows) -> Bands | None:
-    """None if the matrix does not suit this format."""
+    """Store a matrix as bands, or return None if they do not suit it."""
     n = len(rows.starts) - 1
     band_of = np.zeros(n, np.int8)
     count = _number_bands(rows, band_of)

@@ -87,7 +87,7 @@ def _sum_product(u: Vector, v: Vector, sums: Vector, at: int, lo: int, hi: int) 
 def _turn(
     new: Vector, old: Vector, steps: Vector, sums: Vector, at: int, lockstep: bool, lo: int, hi: int
 ) -> None:
-    """old ← new + β·old, where β is a moment over its last value. A lane's first β is 0."""
+    """Set old ← new + β·old, where β is a moment over its last value, or 0 at the first step."""
     now, last = _over_chunks(sums, at, lockstep), _over_chunks(sums, at + _TO_LAST, lockstep)
     beta = splat(0.0)
     for j in range(WIDTH):

@@ -23,7 +23,7 @@ class Dense(NamedTuple):
 
 @with_methods
 class LaneDense(NamedTuple):
-    """Multiplies eight interleaved vectors at once."""
+    """A dense matrix that multiplies eight interleaved vectors at once."""
 
     values: Vector
 

@@ -45,7 +45,7 @@ class Descent(NamedTuple):
         self.run_phase(1, steps, sums, 0, len(sums))
 
     def phase_count(self) -> int:
-        """Threads wait for each other after each phase of a step."""
+        """Count the phases of a step. Threads wait for each other after each one."""
         return 2
 
     def run_phase(self, phase: int, steps: Vector, sums: Vector, first: int, end: int) -> None:

@@ -15,7 +15,7 @@ class Format(Protocol):
     """A way of storing a matrix, with the product that suits it."""
 
     def multiply(self, v: Vector, z: Vector, lo: int, hi: int) -> None:
-        """z[lo:hi] = (A v)[lo:hi], where lo:hi is one chunk. Nothing else in z is touched.
+        """Set z[lo:hi] = (Av)[lo:hi], where lo:hi is one chunk, and touch nothing else in z.
 
         Both vectors are padded with zeros to a multiple of the vector width.
         """
@@ -41,7 +41,7 @@ class AllChunks(NamedTuple):
 
 
 def chunks(work: Indices, count: int) -> Indices:
-    """Bounds that cut the rows into at most `count` chunks of like work.
+    """Return bounds that cut the rows into at most `count` chunks of like work.
 
     `work[i]` is the work before row i. A chunk is what one thread takes, and its sums are kept
     apart. The bounds depend on the matrix alone, so results do not depend on the thread count.
@@ -51,7 +51,7 @@ def chunks(work: Indices, count: int) -> Indices:
 
 
 def sorted_locally(lengths: Indices, per_slice: int) -> tuple[Indices, Indices]:
-    """An order that puts like lengths in one slice of eight rows, and each slice's first step.
+    """Return an order that puts rows of like length in one slice, and each slice's first step.
 
     Sorting only near rows keeps a product local, and never moves a row out of its chunk.
     """

@@ -371,7 +371,7 @@ def _part_of(matrix: Rows, plan: _Plan, block_rows: int) -> Part:
 
 
 def panels_of(matrix: Rows, bounds: Indices, force: bool = False) -> Panels | None:
-    """Return None if the matrix does not suit this format, unless it is forced."""
+    """Store a matrix as panels, or return None if they do not suit it and are not forced."""
     sliced = _SLICED_COST if len(bounds) == 2 else _LARGE_SLICED_COST
     most = np.inf if force else sliced * len(matrix.values)
     if _SAMPLE * _planned(matrix, bounds, True, _SAMPLE)[1] > 1.1 * most:

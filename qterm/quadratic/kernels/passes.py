@@ -17,7 +17,7 @@ NORM_SQUARED, MOMENTS, PSI_MOMENTS, SUMS = 0, WIDTH, 4 * WIDTH, 7 * WIDTH
 
 @compiled
 def blend(new: Vector, old: Vector, steps: Vector, lo: int, hi: int) -> None:
-    """old ← new + β·old"""
+    """Set old ← new + β·old."""
     beta = load(steps, MOMENTUM)
     for i in range(lo, hi, WIDTH):
         store(old, i, fma(beta, load(old, i), load(new, i)))
@@ -25,7 +25,7 @@ def blend(new: Vector, old: Vector, steps: Vector, lo: int, hi: int) -> None:
 
 @compiled
 def move(x: Vector, g: Vector, p: Vector, w: Vector, steps: Vector, lo: int, hi: int) -> None:
-    """x ← x − αp and g ← g − αw, where w = Ap. p may be g itself."""
+    """Set x ← x − αp and g ← g − αw, where w = Ap. p may be g itself."""
     minus_alpha = splat(-1.0) * load(steps, ALPHA)
     for i in range(lo, hi, WIDTH):
         store(x, i, fma(minus_alpha, load(p, i), load(x, i)))
@@ -36,7 +36,7 @@ def move(x: Vector, g: Vector, p: Vector, w: Vector, steps: Vector, lo: int, hi:
 def sum_moments(
     g: Vector, d: Vector, z: Vector, mz: Vector, sums: Vector, lo: int, hi: int
 ) -> None:
-    """g·g, and the moments g·d, d·z and z·mz, where d = Mg, z = Ad and mz = Mz."""
+    """Sum g·g and the moments g·d, d·z and z·mz, where d = Mg, z = Ad and mz = Mz."""
     squares = c0 = c1 = c2 = splat(0.0)
     for i in range(lo, hi, WIDTH):
         gi, di, zi = load(g, i), load(d, i), load(z, i)

@@ -20,7 +20,7 @@ _AHEAD = 8
 
 
 def reordered(rows: Rows) -> tuple[Rows, Indices] | None:
-    """The matrix in a narrow order, and the old index of each row. None if that would not pay."""
+    """Return the matrix in a narrow order and each row's old index, or None if it would not pay."""
     n = len(rows.starts) - 1
     if n < _LEAST_ROWS or (lines := _lines_per_row(rows)) < _LEAST_LINES_PER_ROW:
         return None
@@ -37,7 +37,7 @@ def reordered(rows: Rows) -> tuple[Rows, Indices] | None:
 
 
 def _lines_per_row(rows: Rows) -> float:
-    """How many cache lines of a vector a product needs, in some windows of consecutive rows."""
+    """Estimate the cache lines of a vector that a product reads for each row, from a sample."""
     lines = 0
     for first in np.linspace(0, len(rows.starts) - 1 - _WINDOW_ROWS, _WINDOWS, dtype=int):
         columns = rows.columns[rows.starts[first] : rows.starts[first + _WINDOW_ROWS]]

@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
 
 def rows_of(matrix: csr_array) -> Rows:
-    """From a canonical matrix, whose memory it shares where the types allow."""
+    """Return the rows of a canonical matrix, in its own memory where the types allow."""
     columns = np.require(matrix.indices, np.int32, ["C", "W"]).view(np.uint32)
     return Rows(matrix.indptr.astype(np.uint64), columns, np.require(matrix.data, None, ["C", "W"]))
 

@@ -44,24 +44,24 @@ class _PackModel(models.PrimitiveModel):
 
 
 def padded(n: int) -> int:
-    """The least multiple of the vector width that holds n."""
+    """Return the least multiple of the vector width that holds n."""
     return -(-n // WIDTH) * WIDTH
 
 
 def staggered(n: int) -> int:
-    """A row length of n or more at which long rows, read side by side, use different cache sets."""
+    """Return a length of n or more at which rows that are read side by side share no cache set."""
     return padded(n) if n < 8 * _CACHE_WAY else n + (_STAGGER - n) % _CACHE_WAY
 
 
 def aligned_copy(values: Vector) -> Vector:
-    """An aligned copy, with zeros up to a multiple of the vector width."""
+    """Return an aligned copy, with zeros up to a multiple of the vector width."""
     copy = aligned_zeros(padded(len(values)))
     copy[: len(values)] = values
     return copy
 
 
 def element(builder: IRBuilder, array: Value, index: Value, kind: ir.Type | None = None) -> Value:
-    """The address of array[index], as that of a value of this kind."""
+    """Return the address of array[index], as that of a value of this kind."""
     address = builder.gep(array, [index], inbounds=True)
     return builder.bitcast(address, kind.as_pointer()) if kind else address
 
@@ -127,19 +127,19 @@ def totals(builder: IRBuilder, vectors: list[Value], width: int) -> Value:
 
 @operation(_pack, POINTER, types.int64)
 def load(builder: IRBuilder, array: Value, index: Value) -> Value:
-    """array[index : index + 8]"""
+    """Return array[index : index + 8]."""
     return read(builder, array, index, WIDTH)
 
 
 @operation(types.void, POINTER, types.int64, _pack)
 def store(builder: IRBuilder, array: Value, index: Value, values: Value) -> None:
-    """array[index : index + 8] = values"""
+    """Write the values to array[index : index + 8]."""
     builder.store(values, element(builder, array, index, _VECTOR), align=8)
 
 
 @operation(types.void, POINTER, types.int64, _pack)
 def stream(builder: IRBuilder, array: Value, index: Value, values: Value) -> None:
-    """As `store`, to an aligned place and past the cache, which spares reading the line first."""
+    """Write to an aligned place and past the cache, which spares reading the line first."""
     write = builder.store(values, element(builder, array, index, _VECTOR), align=64)
     write.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
 
@@ -152,7 +152,7 @@ def end_streams(builder: IRBuilder) -> None:
 
 @operation(types.void, POINTER, types.int64)
 def prefetch(builder: IRBuilder, array: Value, index: Value) -> None:
-    """A hint that array[index] will be read soon. The index may lie beyond the end."""
+    """Hint that array[index] will be read soon. The index may lie beyond the end."""
     fetch(builder, builder.gep(array, [index]), 0)
 
 
@@ -165,32 +165,32 @@ def fetch(builder: IRBuilder, array: Value, index: int) -> None:
 
 @operation(_pack, types.float64)
 def splat(builder: IRBuilder, value: Value) -> Value:
-    """Eight copies of one number."""
+    """Return eight copies of one number."""
     one = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
     return picked(builder, one, [0] * WIDTH)
 
 
 @operation(types.float64, _pack, types.int64)
 def lane_of(builder: IRBuilder, values: Value, lane: Value) -> Value:
-    """One of the eight."""
+    """Return one of the eight values."""
     return builder.extract_element(values, lane)
 
 
 @operation(_pack, _pack, types.int64, types.float64)
 def with_lane(builder: IRBuilder, values: Value, lane: Value, value: Value) -> Value:
-    """A copy of the eight with one of them replaced."""
+    """Return a copy of the eight values with one of them replaced."""
     return builder.insert_element(values, value, lane)
 
 
 @operation(_pack, _pack, _pack, _pack)
 def fma(builder: IRBuilder, a: Value, b: Value, c: Value) -> Value:
-    """a·b + c, in one instruction where the processor has it."""
+    """Return a·b + c, in one instruction where the processor has it."""
     return fused(builder, a, b, c)
 
 
 @operation(_pack, _pack, _pack)
 def larger(builder: IRBuilder, a: Value, b: Value) -> Value:
-    """max(a, |b|)"""
+    """Return max(a, |b|) in each lane."""
     for candidate in (b, builder.fneg(b)):
         a = builder.select(builder.fcmp_ordered(">", candidate, a), candidate, a)
     return a
@@ -198,7 +198,7 @@ def larger(builder: IRBuilder, a: Value, b: Value) -> Value:
 
 @operation(types.float64, _pack)
 def total(builder: IRBuilder, sums: Value) -> Value:
-    """The sum of the eight, always in the same order."""
+    """Sum the eight values, always in the same order."""
     for distance in (4, 2, 1):
         partners = [lane ^ distance for lane in range(WIDTH)]
         sums = builder.fadd(sums, picked(builder, sums, partners))
@@ -207,7 +207,7 @@ def total(builder: IRBuilder, sums: Value) -> Value:
 
 @operation(types.boolean, _pack, _pack)
 def equal(builder: IRBuilder, a: Value, b: Value) -> Value:
-    """Whether all eight are."""
+    """Tell whether the two are equal in every lane."""
     bits = builder.bitcast(builder.fcmp_ordered("==", a, b), ir.IntType(WIDTH))
     return builder.icmp_unsigned("==", bits, bits.type(2**WIDTH - 1))
 

@@ -58,7 +58,7 @@ def _fill(matrix: Rows, into: Slices) -> None:
 
 
 def slices_of(matrix: Rows, force: bool = False) -> Slices | None:
-    """None if the matrix does not suit this format, unless it is forced."""
+    """Store a matrix as slices, or return None if they do not suit it and are not forced."""
     n = len(matrix.starts) - 1
     lengths = np.zeros(padded(n), np.int64)
     lengths[:n] = np.diff(matrix.starts)

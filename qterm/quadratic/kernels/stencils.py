@@ -24,7 +24,7 @@ _MOST_PATTERNS = _PATTERN_SLOTS // 2
 
 @with_methods
 class Stencil(NamedTuple):
-    """The values of `Bands`."""
+    """Bands whose values are read from memory, row by row."""
 
     offsets: tuple[int, ...]
     values: Vector
@@ -82,7 +82,7 @@ def stencil_of(bands: Bands) -> Stencil | RepeatingStencil:
 
 @compiled
 def _find_patterns(bands: Bands, patterns: Vector, used: Indices, pattern_of: Indices) -> bool:
-    """Enter each eight rows in `patterns`, which is a hash table. False if too many differ."""
+    """Enter each eight rows in the hash table `patterns`. Return False if too many differ."""
     count, slot = 0, 0
     for group in range(len(pattern_of)):
         i = WIDTH * group
@@ -102,7 +102,7 @@ def _find_patterns(bands: Bands, patterns: Vector, used: Indices, pattern_of: In
 
 @inner
 def _place(bands: Bands, i: int, part: int) -> int:
-    """Where one part of the pattern of the eight rows from i stands in the bands' values."""
+    """Find one part of the pattern of the eight rows from i in the bands' values."""
     k = part // 2
     return k * bands.values.shape[1] + i - part % 2 * bands.offsets[k]
 

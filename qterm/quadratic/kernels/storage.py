@@ -48,14 +48,14 @@ class Storage:
 
     @property
     def gains_from_lanes(self) -> bool:
-        """Starts share the matrix, but their vectors crowd the cache and are as many to move."""
+        """Tell whether lockstep pays: starts share the matrix, but their vectors fill the cache."""
         if isinstance(self.format, (Diagonal, Bands, External)):  # no indices, and few values
             return False
         n = int(self.bounds[-1])
         return n <= _MOST_ROWS_FOR_LANES or self.work >= (_LONG_ROW + _ROW_WORK) * n
 
     def lane_format(self) -> Format:
-        """The format that multiplies eight vectors at once."""
+        """Return the format that multiplies eight vectors at once."""
         if isinstance(self.format, Dense):
             return LaneDense(self.format.values)
         if isinstance(self.format, Diagonal):
@@ -67,7 +67,7 @@ class Storage:
 
 
 def store_diagonal(diagonal: Vector, size: float = 0.0) -> Storage:
-    """The scale brings an extreme `size` near 1. By default that is the largest entry."""
+    """Store a diagonal, scaled to bring an extreme `size` near 1: by default its largest entry."""
     n, scale = len(diagonal), scale_for(size or diagonal.max())
     work = (1 + _ROW_WORK) * n
     bounds = _chunks(np.arange(n + 1)) if work >= _LEAST_WORK_FOR_THREADS else one_chunk(n)

@@ -40,7 +40,7 @@ class Threaded(NamedTuple):
         self.take_part(0, steps, sums)
 
     def take_part(self, thread: int, steps: Vector, sums: Vector) -> bool:
-        """This thread's share of one step. False if the threads were told to stop instead."""
+        """Do this thread's share of one step. Return False if the threads were told to stop."""
         first, end = self.shares[thread], self.shares[thread + 1]
         if not _meet(self.counters, thread, self.give_way):
             return False
@@ -87,7 +87,7 @@ def _serve(team: Threaded, thread: int, steps: Vector, sums: Vector) -> None:
 
 @compiled
 def _meet(counters: Indices, thread: int, give_way: int) -> bool:
-    """Wait until every thread has come this far. False if they were told to stop."""
+    """Wait until every thread has come this far. Return False if they were told to stop."""
     count = counters[_LINE * (thread + 1)] + 1
     _publish(counters, _LINE * (thread + 1), count)
     for other in range(_LINE, len(counters), _LINE):
@@ -100,7 +100,7 @@ def _meet(counters: Indices, thread: int, give_way: int) -> bool:
 
 @operation(types.void, POINTER, types.int64, types.int64)
 def _publish(builder: ir.IRBuilder, array: ir.Value, index: ir.Value, value: ir.Value) -> None:
-    """A store that makes this thread's earlier writes visible to whoever looks at it."""
+    """Store a value, and make this thread's earlier writes visible to whoever looks at it."""
     builder.store_atomic(value, element(builder, array, index), "release", 8)
 
 
