@@ -9,7 +9,7 @@ import numpy as np
 
 from qterm.quadratic import engine
 from qterm.quadratic.kernels.conjugate import Conjugate
-from qterm.quadratic.kernels.descent import Descent, DiagonalDescent
+from qterm.quadratic.kernels.descent import DiagonalKernel, GradientKernel
 from qterm.quadratic.kernels.diagonal import Diagonal
 from qterm.quadratic.kernels.external import CallsPython, External
 from qterm.quadratic.kernels.format import AllChunks, Format, Kernel, one_chunk
@@ -47,7 +47,7 @@ class Workspace:
         self.work = system.matrix.work * lanes
         self._vectors: list[Vector] = []  # all that a lane must begin with zeros in
 
-    def _use(self, kernel: Conjugate | Descent | Wavefront, threads: int) -> None:
+    def _use(self, kernel: Conjugate | GradientKernel | Wavefront, threads: int) -> None:
         self.kernel = share(kernel, threads) if threads > 1 else kernel
 
     def reader(
@@ -124,7 +124,7 @@ class StepWorkspace(Workspace):
 
         is_plain = not (M or has_momentum or conjugate or system.has_psi)
         if is_plain and lanes == 1 and len(bounds) == 2 and isinstance(matrix.format, Diagonal):
-            self.kernel = DiagonalDescent(matrix.format.entries, x, g)
+            self.kernel = DiagonalKernel(matrix.format.entries, x, g)
             return
 
         product = self._compilable(matrix.format) if lanes == 1 else matrix.lane_format()
@@ -135,7 +135,7 @@ class StepWorkspace(Workspace):
             entries = weights.entries if self._order is None else weights.entries[self._order]
             weights = Diagonal(aligned_copy(np.repeat(aligned_copy(entries), lanes)))
         d = self._vector() if M else g
-        kernel: Conjugate | Descent
+        kernel: Conjugate | GradientKernel
         if conjugate:
             p, w = self._vector(), self._vector()
             z = self._vector() if needs_c2 else w
@@ -147,7 +147,8 @@ class StepWorkspace(Workspace):
             mz = self._vector() if M and needs_c2 else z
             p, w = (self._vector(), self._vector()) if has_momentum else (d, z)
             flags = M is not None, has_momentum, needs_c2
-            kernel = Descent(product, weights, system.psi, bounds, *flags, x, g, d, z, mz, p, w)
+            vectors = x, g, d, z, mz, p, w
+            kernel = GradientKernel(product, weights, system.psi, bounds, *flags, *vectors)
         self._use(kernel, threads_for(bounds))
 
     def _compilable(self, format: Format) -> Format:

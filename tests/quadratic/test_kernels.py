@@ -12,7 +12,7 @@ import qterm
 from qterm.quadratic.kernels.bands import bands_of
 from qterm.quadratic.kernels.format import chunks
 from qterm.quadratic.kernels.lanes import row_pairs_of
-from qterm.quadratic.kernels.panels import panels_of
+from qterm.quadratic.kernels.paneling import panels_of
 from qterm.quadratic.kernels.rows import rows_of
 from qterm.quadratic.kernels.simd import WIDTH, padded
 from qterm.quadratic.kernels.slices import slices_of

@@ -18,7 +18,7 @@ _TO_LAST = PSI_MOMENTS - MOMENTS  # with no ψ, its place holds the last step's 
 
 @with_methods
 class Conjugate(NamedTuple):
-    """The vectors are those of `Descent`. Only conjugate residuals uses z and mw."""
+    """The vectors are those of `GradientKernel`. Only conjugate residuals uses z and mw."""
 
     matrix: Format
     preconditioner: Format

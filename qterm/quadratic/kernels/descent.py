@@ -19,7 +19,7 @@ from qterm.support.jit import compiled, with_methods
 
 
 @with_methods
-class Descent(NamedTuple):
+class GradientKernel(NamedTuple):
     """The kernel for any format. It runs from Python too, when a part cannot be compiled.
 
     Without M, d and mz are g and z themselves. Without momentum, p and w are d and z.
@@ -67,7 +67,7 @@ class Descent(NamedTuple):
 
 
 @with_methods
-class DiagonalDescent(NamedTuple):
+class DiagonalKernel(NamedTuple):
     """A plain step on a diagonal matrix in one pass. z is cheaper to recompute than to store."""
 
     entries: Vector

@@ -11,7 +11,7 @@ from qterm.quadratic.kernels.diagonal import Diagonal
 from qterm.quadratic.kernels.external import External
 from qterm.quadratic.kernels.format import Format, chunks, one_chunk
 from qterm.quadratic.kernels.lanes import row_pairs_of
-from qterm.quadratic.kernels.panels import panels_of
+from qterm.quadratic.kernels.paneling import panels_of
 from qterm.quadratic.kernels.reordering import reordered
 from qterm.quadratic.kernels.rows import Rows, rows_of
 from qterm.quadratic.kernels.simd import aligned_copy

@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba import types
 
 from qterm.quadratic.kernels.conjugate import Conjugate
-from qterm.quadratic.kernels.descent import Descent
+from qterm.quadratic.kernels.descent import GradientKernel
 from qterm.quadratic.kernels.simd import element
 from qterm.quadratic.kernels.wavefront import Wavefront
 from qterm.support.arrays import Indices, Vector
@@ -31,7 +31,7 @@ _STOP = 0  # thread t's count of barriers stands at _LINE·(t + 1)
 class Threaded(NamedTuple):
     """A kernel, and what its threads need to share out each step and to wait for each other."""
 
-    kernel: Descent | Conjugate | Wavefront
+    kernel: GradientKernel | Conjugate | Wavefront
     shares: Indices  # thread t takes the chunks from shares[t] to shares[t + 1]
     counters: Indices
     give_way: int  # the address of the system's function that lets another thread run
@@ -50,7 +50,7 @@ class Threaded(NamedTuple):
         return True
 
 
-def share(kernel: Descent | Conjugate | Wavefront, threads: int) -> Threaded:
+def share(kernel: GradientKernel | Conjugate | Wavefront, threads: int) -> Threaded:
     if sys.platform == "win32":
         give_way = ctypes.windll.kernel32.SwitchToThread
     else:

@@ -6,7 +6,7 @@ cache. The vectors in between live in rings: short arrays that hold row i at `i 
 
 A pass reads x, g and z = Ag from one place and writes them to another, so it can be taken back. A
 thread works out again the few rows that it needs from its neighbours' chunks. Every number is
-formed as `Descent` forms it, and has the same bits.
+formed as `GradientKernel` forms it, and has the same bits.
 """
 
 from typing import NamedTuple
