@@ -74,6 +74,8 @@ def _served(
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1", **variables},
             text=True,
         ) as process:
+            if hasattr(os, "sched_setaffinity"):  # cores of a shared host differ in speed
+                os.sched_setaffinity(process.pid, {min(os.sched_getaffinity(0))})
             answers = process.stdout
             assert answers
             if answers.readline() != "ready\n":

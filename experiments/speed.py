@@ -201,8 +201,8 @@ def release(settings: Settings) -> None:
     }
     for corner, group, most, rounds in (
         ("Real", real_matrices(settings), 2000, 12),
-        ("Generated", others, 2000, 6),
-        ("Large", large, 200, 3),
+        ("Generated", others, 2000, 12),
+        ("Large", large, 200, 5),
     ):
         table, rows = Table(f"{corner} matrix"), []
         for name, A in group.items():
@@ -215,8 +215,11 @@ def release(settings: Settings) -> None:
             ):
                 best = race({"Now": now, "The release": before} | petsc, settings.rounds(rounds))
             rows.append({f"{rival} over now": best[rival] / best["Now"] for rival in [*best][1:]})
-            table.row(name, {"Format": format_of(A), "µs": 1e6 * best["Now"], **rows[-1]})
-        table.row("**Geometric mean**", {"Format": "", "µs": "", **means(rows)})
+            x0 = np.random.default_rng(1).uniform(-10, 10, len(b))
+            result = qterm.solve(A, b, x0, method=qterm.methods.Alg1(tau=0.1), maxiter=most)
+            facts = {"Format": format_of(A), "Iterations": f"{result.iterations:,}"}
+            table.row(name, {**facts, "µs": 1e6 * best["Now"], **rows[-1]})
+        table.row("**Geometric mean**", {"Format": "", "Iterations": "", "µs": "", **means(rows)})
 
 
 def passes(settings: Settings) -> None:
