@@ -53,7 +53,8 @@ from qterm.quadratic import engine
 from qterm.quadratic.kernels import bands, descent, rows
 from qterm.rule import compiler
 for matrix in bands.Bands(0, 0), rows.Rows(0, 0, 0):
-    print(jit.specialised(engine.iterate, descent.GradientKernel(matrix, *[0] * 13)).py_func.__qualname__)
+    kernel = descent.GradientKernel(matrix, *[0] * 13)
+    print(jit.specialised(engine.iterate, kernel).py_func.__qualname__)
 print(engine.observe.py_func.__qualname__, compiler._SOURCE_KEY)
 """
 
