@@ -68,7 +68,7 @@ def rehearse(job: Job, steps: int | None, loaded: LoadedProblem) -> Run:
     solver, sample, outcomes, failure = job.solver(), loaded.sample, [], None
     for limit in (steps, 0):  # a method that fails at once still has the keys of its solver
         try:
-            with loaded.evaluating():
+            with seeded(0), loaded.evaluating():
                 [solve] = solver.run([sample], dataclasses.replace(job.config, max_iter=limit))
             outcomes = [solve.outcome]
             break

@@ -29,6 +29,7 @@ from qterm.result import Status
 from qterm.rule.requests import requests_of
 from qterm.support.arrays import Vector
 from qterm.support.checks import as_vector
+from qterm.support.generators import seeded
 from qterm.support.parameters import Value, values_of
 from qterm.support.rounding import rounding_of
 
@@ -88,7 +89,8 @@ class QuadraticSolver:
         if self.parameters.get("psi", "I") == "I" and not has_options:
             return None
         try:  # whether ψ or an option suits a matrix shows only once a solve is set up
-            self.run([instance], dataclasses.replace(config, max_iter=0))
+            with seeded(0):  # which leaves the caller's generators as they were
+                self.run([instance], dataclasses.replace(config, max_iter=0))
         except InputError as error:
             return str(error)
         return None
