@@ -65,7 +65,7 @@ class Attempt:
             x0 = np.zeros_like(x0)  # no other x is sure to meet a tolerance of zero
         self._x0 = x0
         self.iterations, self.matvecs, self.fallbacks = 0, products, 0
-        self.ledger = Ledger(products, system.products_per_step, stopping.is_budget)
+        self.ledger = Ledger(products, system.products_per_step, stopping.runs_to_limit)
         self.seconds = 0.0  # as counted against `max_seconds`
         self.outcome: tuple[Status, str] | None = None
         self._caveat = ""
@@ -93,7 +93,7 @@ class Attempt:
         self._aim = max(self._target, (16 * _EPS) ** self._power * first_value)
         self._rounding_level = 100 * _EPS * (self._b_norm + first.norm)
         # No tolerance at all, with a limit, asks for that many iterations.
-        has_limit = stopping.maxiter is not None or stopping.is_budget
+        has_limit = stopping.maxiter is not None or stopping.runs_to_limit
         self._fixed_count = self._target == 0 and has_limit
         self._out_of_reach = self._target < _EPS**self._power * at_zero and not self._fixed_count
         if self._has_converged():
@@ -180,9 +180,9 @@ class Attempt:
             return self._end(Status.CONVERGED)
         if event == engine.RUNNING:
             return self._end(Status.STOPPED, "The callback asked for it.")
-        is_budget = self._stopping.is_budget
+        runs_to_limit = self._stopping.runs_to_limit
         wants_last = self._fixed_count and (
-            event == engine.AT_LIMIT or (is_budget and event == engine.OUT_OF_TIME)
+            event == engine.AT_LIMIT or (runs_to_limit and event == engine.OUT_OF_TIME)
         )
         self._keep_if_best(now)
         for k, kept_correction in kept:
@@ -195,16 +195,16 @@ class Attempt:
             has_missed = self._fruitless_cycles or self._spoilt_cycles > _SPOILT_CYCLES_PER_MISS
             aim = self._target / 2**misses if has_missed else self._target
             self._aim = max(aim, _LATER_CYCLE * now.value)
-        elif is_budget and event in _CAUSED_BY_NOISE and self._is_only_rounding(now):
+        elif runs_to_limit and event in _CAUSED_BY_NOISE and self._is_only_rounding(now):
             self._end(Status.BUDGET_USED, _NOTHING_TO_GAIN)
-        elif is_budget and event in _CAUSED_BY_NOISE and self._is_only_rounding(self._best):
+        elif runs_to_limit and event in _CAUSED_BY_NOISE and self._is_only_rounding(self._best):
             self._fail(Status.BUDGET_USED, _NOTHING_TO_GAIN)  # the last is on a spike
         elif self._best.norm <= self._rounding_level and event in _CAUSED_BY_NOISE:
             self._fail(Status.STAGNATED, OUT_OF_REACH + " Raise it.")
         else:
             bad_step = partial(describe_bad_step, self._rule, cycle, self.iterations)
             verdict = explain(event, cycle, self._multiply, [correction, gradient], bad_step)
-            if is_budget and verdict[0] in (Status.MAX_ITER, Status.MAX_TIME):
+            if runs_to_limit and verdict[0] in (Status.MAX_ITER, Status.MAX_TIME):
                 verdict = Status.BUDGET_USED, "That was the budget."
             elif verdict[0] is Status.MAX_ITER and self.iterations < self._stopping.most_iterations:
                 verdict = Status.MAX_FEV, "Raise max_evaluations."
@@ -285,7 +285,7 @@ class Attempt:
         self._end(status, advice)
 
     def _end(self, status: Status, advice: str = "") -> None:
-        if status is Status.CONVERGED and self._stopping.is_budget:
+        if status is Status.CONVERGED and self._stopping.runs_to_limit:
             status, advice = Status.BUDGET_USED, _NOTHING_TO_GAIN
         verb = {Status.CONVERGED: "Converged", Status.STAGNATED: "Stagnated"}.get(status, "Stopped")
         facts = f"{verb} after {self.iterations} iterations at residual {self._residual():.2e}."

@@ -95,7 +95,7 @@ class Driver:
         self._lanes = np.zeros(lanes, engine.LANE)
         # Each step leaves ‖g‖, α and its columns. While a cycle runs there are its records too,
         # and copies of both: when they move to longer arrays, and when they are joined.
-        columns = len(stopping.columns) + len(self._requests.recorded) + 2 * stopping.is_budget
+        columns = len(stopping.columns) + len(self._requests.recorded) + 2 * stopping.runs_to_limit
         self._stopping, self._kept_bytes = stopping, 8 * (2 + columns)
         self._working_bytes = lanes * (2 * STEP.itemsize + 4 * self._kept_bytes)
         length = min(self._room(), _FIRST_TRACE_LENGTH) + 2 * MOST_STEPS

@@ -21,8 +21,8 @@ class Stopping:
 
     Attributes:
         max_products: The most products that a start's `Ledger` may be charged.
-        is_budget: Whether to reach a limit is the aim. A solve then ends as `BUDGET_USED`: at its
-            last iterate, or earlier if rounding errors leave nothing to gain.
+        runs_to_limit: Whether to reach a limit is the aim. A solve then ends as `BUDGET_USED`: at
+            its last iterate, or earlier if rounding errors leave nothing to gain.
         measures: The problem's own measures that are read at each step. `stop` may name one.
         free_bytes: What is left of the size limit for the histories of all the solves that share
             this object. Each takes its own from it.
@@ -37,7 +37,7 @@ class Stopping:
     curves: Iterable[str]
     components: Iterable[int]
     max_products: int | None = None
-    is_budget: bool = False
+    runs_to_limit: bool = False
     measures: tuple[str, ...] = ()
     free_bytes: float = field(default_factory=limit_bytes)
 
@@ -56,7 +56,7 @@ class Stopping:
     def most_iterations(self) -> int:
         if self.maxiter is not None:
             return self.maxiter
-        has_other_limit = self.max_products or (self.is_budget and self.max_seconds)
+        has_other_limit = self.max_products or (self.runs_to_limit and self.max_seconds)
         return ENDLESS if has_other_limit else DEFAULT_MAXITER
 
     @property

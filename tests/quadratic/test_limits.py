@@ -20,7 +20,7 @@ def from_zero(A, b, prepared, stopping):
 
 
 def budget(A, b, method, maxiter=None, max_seconds=None):
-    limits = {"maxiter": maxiter, "max_seconds": max_seconds, "is_budget": True}
+    limits = {"maxiter": maxiter, "max_seconds": max_seconds, "runs_to_limit": True}
     rest = {"stop": "gradient", "relative_to": "g0", "curves": (), "components": ()}
     stopping = Stopping(rtol=0, atol=0, **limits, **rest)
     return from_zero(A, b, PreparedRule(method, compiled=True), stopping)

@@ -107,7 +107,7 @@ class QuadraticSolver:
             curves=[name for name in limits.curves if name in CURVES],
             components=limits.components,
             max_products=limits.max_evaluations,
-            is_budget=limits.goal is BUDGET,
+            runs_to_limit=limits.goal is BUDGET,
             measures=tuple(m for m in systems[0].measures if m in (limits.stop, *limits.curves)),
         )
         rule = PreparedRule(self._rule, self._config.compiled)
