@@ -115,7 +115,7 @@ def test_results_warn_of_jobs_that_have_no_row(qterm_, folder):
     with pytest.warns(UserWarning, match="jobs that failed: 1"):
         run_id = qterm.lab.results(per_start=True)["run_id"][0]
     next(folder.glob(f"mlruns/*/{run_id}/*/run.json")).unlink()
-    with pytest.warns(UserWarning, match="jobs that did not finish: 1"):
+    with pytest.warns(UserWarning, match="runs or files were deleted: 1"):
         assert qterm.lab.results()["method.name"].tolist() == ["dy", "bad"]
 
 
@@ -169,9 +169,10 @@ def test_a_problem_whose_jobs_are_all_reused_is_not_built(qterm_, folder, monkey
 def test_running_a_sweep_returns_its_jobs_and_prints_nothing(folder, capsys):
     settings = {"method": {"name": "cg"}, "problem": {"kind": "poisson", "n": 16}, "starts": 2}
     sweep = run_sweep(Command("by hand", [JobConfig.from_dict(settings)], Running()))
-    [(job, summary)] = sweep.jobs
-    assert (job.name, summary.metrics["converged"]) == ("cg poisson", 1)
-    assert qterm.lab.results(sweep.id)["iterations"].item() == summary.metrics["iterations"]
+    [run] = sweep.runs
+    assert run.config.method.name == "cg" and all(start.converged for start in run.starts)
+    counts = qterm.lab.results(sweep.id, per_start=True)["iterations"].tolist()
+    assert counts == [start.values["iterations"] for start in run.starts]
     assert capsys.readouterr().out == ""
 
 

@@ -96,7 +96,8 @@ def test_threads_follow_numbas_settings_without_starting_its_own():
 
 
 ENDLESS = """
-import numpy as np, qterm, scipy.sparse, threading
+import numpy as np, qterm, scipy.sparse, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 A, b = scipy.sparse.diags_array(np.geomspace(1, 1e12, 200_000)), np.ones(200_000)
 qterm.solve(A, b, method="sd", maxiter=1)
 threading.Timer(0.3, print, ["solving"], {"flush": True}).start()

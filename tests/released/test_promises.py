@@ -76,7 +76,7 @@ def test_config_options_keys_and_defaults(qterm_, group):
     for option, then in released("configs"):
         if option.startswith(group):
             # It read iterations, but meant what a sweep is ranked by, as null now does.
-            then.get("tune", {}).pop("objective", None)
+            (then.get("tune") or {}).pop("objective", None)
             assert holds(shown(option), then), option
 
 
