@@ -104,7 +104,7 @@ class CheckedTerm:
 
     def __init__(self, term: Term, box: Box, n: int) -> None:
         self.given, self._box, self._n = term, box, n
-        self.l1 = np.full(n, term.weight) if type(term) is L1 else None
+        self.l1 = np.full(n, term.weight, np.float64) if type(term) is L1 else None
         self.is_indicator, self.coarse_type = True, ""
         self._outputs: deque[int] = deque(maxlen=_REMEMBERED)  # their hashes, the latest first
         self._last: tuple[bytes, float | bool] = b"", 0.0  # the last x, and the answer there
@@ -188,6 +188,17 @@ class CheckedTerm:
             if (mapping := -self.prox(-t * g, t) / t).any():
                 break
         return mapping, t
+
+    def hides_a_slope(self, x: Vector, g: Vector, t: float, tolerance: float) -> bool:
+        """Tell whether the gradient mapping is well above the tolerance for the shorter step t.
+
+        A step that suits the largest variable can push small ones against a bound, where G is
+        small whatever g is. A true slope moves x in proportion to the step, unlike a prox's error.
+        """
+        if not 0 < t < self.gradient_mapping(x, g)[1]:
+            return False
+        move, tenth = (largest_entry(x - self.prox(x - s * g, s)) for s in (t, t / 10))
+        return move > 10 * t * tolerance and 0 < 5 * tenth < move
 
     def slope(self, x: Vector, g: Vector) -> float:
         """Return how steep f or h is, where h's slope is judged by its value."""

@@ -98,7 +98,8 @@ class Monitor:
             self._record(start, start.f + start.h, noise=0.0)
             relative = stopping.tol * self._remaining
             self.target = max(stopping.atol, relative if relative < math.inf else 0.0)
-        if tester.term and np.isfinite(start.g).all() and not start.h + start.largest < math.inf:
+        is_terms_fault = np.isfinite(start.g).all() or not np.isfinite(start.x).all()
+        if tester.term and is_terms_fault and not start.h + start.largest < math.inf:
             raise RunEnded(Status.NON_FINITE, "The term's value or its prox is not finite at x0.")
         if not is_finite:
             culprit = "The gradient is not finite" if math.isfinite(start.f) else f"f is {start.f}"
@@ -248,6 +249,11 @@ class Monitor:
             raise RunEnded(Status.STAGNATED, what, advice, is_spent=True)
         if self.stopping.measure:
             return True
+        can_recheck = self.stepsizes and self.stopping.stop.startswith("gradient")
+        if tester.term and can_recheck and (y := np.linalg.norm(point.g - self.last.g)):
+            step = float(np.linalg.norm(point.x - self.last.x) / y)  # the curvature's inverse
+            if tester.term.hides_a_slope(point.x, point.g, step, target):
+                return False
         if not tester.differences:
             if self._doubts:
                 self._examine(point, self.last.x - point.x, 100 * target)

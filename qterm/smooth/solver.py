@@ -165,6 +165,7 @@ def minimize(
     )
     if hessp is not None and isinstance(method, Method) and run.iterations and not run.nhev:
         warnings.warn(f"{method.name} does not use hessp or hess.", RuntimeWarning, stacklevel=2)
+    constants = constants._replace(L=None) if isinstance(first_step, str) else constants  # 1/L
     if is_default and constants != _Stated():
         stated = [key for key, value in constants._asdict().items() if value is not None]
         unused = f"The default method, {method.name}, does not use {' or '.join(stated)}."

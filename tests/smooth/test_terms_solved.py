@@ -382,3 +382,31 @@ def test_an_inexact_projection_is_named_at_a_limit_and_its_result_is_finite(meth
     result = solve(pyproximal.L1Ball(N, 3.0, xtol=1e-2), method, maxfev=150)
     assert "term.prox" in result.message and "Raise" not in result.message
     assert result.fun == squares(result.x)[0]
+
+
+class NonNegative:
+    def __call__(self, x):
+        return bool((x >= 0).all())
+
+    def prox(self, x, step):
+        return np.maximum(x, 0)
+
+
+@pytest.mark.parametrize("method", [None, "sparsa", "lbfgs"])
+def test_one_huge_variable_hides_no_other(method):
+    centre, curvatures = np.array([1e6, 0.5, 0.2]), np.array([1, 0.1, 0.03])
+
+    def f(x):
+        return curvatures @ (x - centre) ** 2 / 2, curvatures * (x - centre)
+
+    result = qterm.minimize(f, np.ones(3), jac=True, term=NonNegative(), method=method)
+    assert result.success and result.x == pytest.approx(centre, abs=5e-3)
+
+
+def test_a_whole_number_may_be_assigned_as_the_weight():
+    term, centre = qterm.L1(1.0), np.array([5.0, 1, -3])
+    term.weight = np.array([2, 2, 2])
+    result = qterm.minimize(
+        lambda x: ((x - centre) @ (x - centre) / 2, x - centre), np.zeros(3), jac=True, term=term
+    )
+    assert result.success and result.x == pytest.approx([3, 0, -1], abs=1e-5)
