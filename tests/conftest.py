@@ -1,6 +1,7 @@
 import compileall
 import gc
 import os
+import signal
 import socket
 import tempfile
 from contextlib import suppress
@@ -19,6 +20,8 @@ for _variable in ("QTERM_MATRIX_DIR", "QTERM_DATA_DIR"):
         os.environ[_variable] = os.path.abspath(os.environ[_variable])
 
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers inherit the folder and the port
+    # A shell's background job ignores Ctrl-C, and so would every process that the tests start.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     _cache = tempfile.TemporaryDirectory(prefix="qterm-tests-")
     os.environ["QTERM_CACHE_DIR"] = _cache.name
     with suppress(OSError):  # MLflow's empty store takes seconds to build, so it outlasts the run

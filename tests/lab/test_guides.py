@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 DOCS = Path(__file__).parents[2] / "docs"
 GUIDES = runpy.run_path(str(DOCS / "_site" / "guides.py"))
 
@@ -32,7 +34,6 @@ def test_the_tutorial_leads_from_an_empty_file_to_a_figure_and_a_table(follow, f
     assert r"\toprule" in latex and "New rule" in latex and "clusters" in latex
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["sweeps", "plots", "paper", "measures", "own-methods", "own-problems", "tuning"]
 )

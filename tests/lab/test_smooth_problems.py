@@ -84,6 +84,7 @@ def test_a_users_rule_keeps_its_name_and_its_parameters(folder):
     assert config.method.parameters == {"line_search": 0.25}
 
 
+@pytest.mark.slow
 def test_a_users_function_and_a_data_file_give_the_same_counts_in_workers(qterm_, folder):
     (folder / "bowl.py").write_text(BOWL)
     (folder / "data").write_text("0 1:1 2:2\n1 1:-1\n1 1:2 2:1\n")

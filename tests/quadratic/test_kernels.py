@@ -114,6 +114,7 @@ LARGE = {
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
 @pytest.mark.parametrize("name", LARGE)
+@pytest.mark.slow
 def test_large_matrices_give_the_same_bits_on_any_number_of_threads(name):
     A = LARGE[name]()
     b, prepared = vector(A.shape[0]), qterm.prepare(A)
@@ -135,6 +136,7 @@ def test_large_matrices_give_the_same_bits_on_any_number_of_threads(name):
     )
 
 
+@pytest.mark.slow
 def test_large_matrices_in_lockstep_and_with_an_operator_for_m():
     A = LARGE["Panels"]()
     b = vector(A.shape[0])

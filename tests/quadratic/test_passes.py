@@ -14,6 +14,8 @@ from qterm.quadratic import driver, lookahead
 from qterm.quadratic.kernels import simd, storage
 from qterm.quadratic.kernels.wavefront import COUNT, MOST
 
+pytestmark = pytest.mark.slow
+
 GRID = sp.kronsum(laplacian(401), laplacian(43), "csr")
 MATRICES = {
     "RepeatingStencil": GRID,

@@ -11,6 +11,8 @@ import pytest
 
 import qterm
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -96,8 +98,7 @@ def test_threads_follow_numbas_settings_without_starting_its_own():
 
 
 ENDLESS = """
-import numpy as np, qterm, scipy.sparse, signal, threading
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
+import numpy as np, qterm, scipy.sparse, threading
 A, b = scipy.sparse.diags_array(np.geomspace(1, 1e12, 200_000)), np.ones(200_000)
 qterm.solve(A, b, method="sd", maxiter=1)
 threading.Timer(0.3, print, ["solving"], {"flush": True}).start()
@@ -119,7 +120,6 @@ def test_ctrl_c_stops_a_compiled_solve():
             process.kill()
 
 
-@pytest.mark.slow
 def test_the_kernels_on_a_processor_with_no_special_instructions(tmp_path):
     tests = [
         "quadratic/test_kernels.py::test_formats_match_scipy",

@@ -72,6 +72,7 @@ def test_in_lockstep_each_start_has_its_own(stop):
         np.testing.assert_allclose(result.components, expected["g"][:, rows], 1e-6, 1e-10)
 
 
+@pytest.mark.slow
 def test_threads_give_the_same_bits():
     A = qterm.prepare(sp.kronsum(laplacian(401), laplacian(431), "csr"))
     solution = vector(A.shape[0])

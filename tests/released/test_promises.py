@@ -17,6 +17,8 @@ from qterm.lab.analysis.samples import case_of
 from qterm.lab.store import open_store
 from qterm.lab.views.pages import stored_pages
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 COMMANDS = {"0.1.0": 4, "0.2.0": 7, "0.3.0": 10}  # how many of those in `record` each release ran
 RELEASES = [json.loads((HERE / f"{version}-surface.json").read_text()) for version in COMMANDS]

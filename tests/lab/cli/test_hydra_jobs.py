@@ -14,6 +14,8 @@ from lab.support import runs
 from qterm.lab.cli.hydra.app import read_command
 from qterm.lab.jobs.choices import CONF
 
+pytestmark = pytest.mark.slow
+
 SMALL = "problem.n=20 problem.kappa=10 starts=2"
 WATCH = "+hydra.callbacks.watch._target_=watch.Watch"
 CALLBACK = """
@@ -155,7 +157,6 @@ def test_a_skipped_job_ends_with_the_reason(qterm_, folder):
     assert len(list(folder.glob("multirun/*/*/[01]/.hydra/config.yaml"))) == 2
 
 
-@pytest.mark.slow
 def test_a_launchers_tasks_are_no_jobs(qterm_, folder):
     launcher = "hydra/launcher=joblib hydra.launcher.n_jobs=1 workers=1"
     qterm_(f"method=cg seed=1,2 {SMALL} {WATCH} {launcher} hydra.sweep.dir=s hydra.job.chdir=true")

@@ -14,6 +14,7 @@ from qterm.lab.jobs.identity import code_digest, source_files
 PACKAGE = ROOT / "qterm"
 
 
+@pytest.mark.slow
 def test_the_identity_covers_every_file_that_runs_in_a_job(qterm_, folder):
     ran = set()
 

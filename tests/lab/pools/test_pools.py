@@ -28,6 +28,8 @@ from qterm.lab.model.config import JobConfig
 from qterm.lab.pools import local
 from qterm.lab.store import open_store
 
+pytestmark = pytest.mark.slow
+
 SWEEP = "method=alg1,bb1 problem=set2,poisson,mine.py problem.n=400 seed=0,1 resume=false"
 MINE = """
 import numpy as np, qterm
@@ -122,7 +124,6 @@ def test_a_worker_with_another_install_refuses_the_job(other, monkeypatch):
     assert outcome.run.lost and outcome.complaint.startswith("A worker")
 
 
-@pytest.mark.slow
 def test_dask_needs_no_files_and_survives_the_death_of_a_worker(qterm_, folder, tmp_path_factory):
     address = f"tcp://127.0.0.1:{free_port()}"
     afar, dask = tmp_path_factory.mktemp("afar"), (sys.executable, "-m", "dask")

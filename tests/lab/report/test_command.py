@@ -8,6 +8,8 @@ from lab.support import runs
 
 from qterm.lab.cli import console
 
+pytestmark = pytest.mark.slow
+
 
 def table(folder, name):
     return list(csv.DictReader((folder / f"tables/{name}.csv").read_text("utf-8").splitlines()))

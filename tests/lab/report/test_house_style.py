@@ -79,6 +79,7 @@ def test_a_slip_in_the_style_is_named(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(("font", "size"), [("serif", 8), ("sans", 10)])
+@pytest.mark.slow
 def test_figures_have_the_width_and_the_type_that_were_asked_for(tmp_path, font, size):
     house = style(tmp_path, f"width: 8.4cm\nfont: {font}\nfont_size: {size}\ntitles: false")
     runs = RUNS[1::2]

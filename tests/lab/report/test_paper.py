@@ -10,6 +10,8 @@ from lab.support import ROOT, runs
 
 from qterm.lab.report.published import published_rows
 
+pytestmark = pytest.mark.slow
+
 METHOD = """import qterm
 
 class Mine(qterm.Method):
@@ -102,7 +104,6 @@ def build_example(qterm_, folder, name):
     return text
 
 
-@pytest.mark.slow
 def test_li_and_huangs_paper(qterm_, folder):
     text = build_example(qterm_, folder, "li_huang")
     assert "Algorithm 1" in text and "slope" in text
@@ -113,7 +114,6 @@ def test_li_and_huangs_paper(qterm_, folder):
     assert len(ours) == 45 and ours.sum() == pytest.approx(sum(published), rel=0.1)
 
 
-@pytest.mark.slow
 def test_a_users_proximal_method(qterm_, folder):
     text = build_example(qterm_, folder, "robust_lasso")
     assert "Calls of f + calls of the gradient" in text and "Test error" in text

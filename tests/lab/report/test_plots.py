@@ -95,6 +95,7 @@ def test_lost_curves_cost_only_their_plots():
     }
 
 
+@pytest.mark.slow
 def test_a_big_sweep_reads_and_draws_a_bounded_part():
     grid = itertools.product(range(1, 31), range(10, 40))
     runs = [run(ALG1 | {"r": r}, [r + 1, r + 2], spectrum(n=n)) for r, n in grid]

@@ -10,6 +10,8 @@ from lab.support import runs
 import qterm.lab
 from qterm.lab.store.tables import empty_store
 
+pytestmark = pytest.mark.slow
+
 SMALL = "problem.n=50 starts=2"
 MLFLOW_3_8 = "1bd49d398cd23"
 TABLES = ("experiments", "experiment_tags", "runs", "params", "tags", "metrics", "latest_metrics")

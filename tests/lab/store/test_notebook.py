@@ -24,6 +24,8 @@ from qterm.lab.store.embedded import EmbeddedBackend
 from qterm.lab.store.provenance import installed_commit, is_alive
 from qterm.lab.store.spool import Spool
 
+pytestmark = pytest.mark.slow
+
 SMALL = "problem.n=20 problem.kappa=10 starts=2"
 OLD = f"method=alg1,bb1,sd {SMALL} tracking.name=old"
 NEW = f"method=alg1,bb2 {SMALL} tracking.name=new"  # it reuses one of OLD's jobs
@@ -320,7 +322,6 @@ def test_a_killed_copy_harms_no_other_sweep_and_is_finished_by_the_next(qterm_, 
     assert moment > 10
 
 
-@pytest.mark.slow
 @needs_fork
 @pytest.mark.parametrize("kind", ["tracking server", "PostgreSQL"])
 def test_copy_and_delete_on_a_server_also_when_killed(qterm_, folder, tmp_path_factory, kind):
@@ -367,7 +368,6 @@ def test_copy_and_delete_on_a_server_also_when_killed(qterm_, folder, tmp_path_f
             assert active(home) == ["alg1 set1", "bb2 set1", "new"]
 
 
-@pytest.mark.slow
 def test_a_server_is_asked_only_for_the_jobs_of_the_sweep(qterm_, tmp_path_factory, monkeypatch):
     home, seen = tmp_path_factory.mktemp("server"), []
     qterm_(f"{SMALL} seed=range(100) tracking.uri={home}")

@@ -184,6 +184,7 @@ def test_unknown_tables_are_left_to_mlflows_client(qterm_, folder):
     assert [len(qterm.lab.curves(run)) for run in qterm.lab.results()["run_id"]] == [2, 2]
 
 
+@pytest.mark.slow
 def test_a_store_of_an_earlier_mlflow_is_used_as_it_is_and_migrated_for_the_ui(qterm_, folder):
     from alembic import command
     from mlflow.store.db.utils import _get_alembic_config

@@ -12,6 +12,8 @@ from lab.support import client, close_gate, held, open_gate, runs, started, stat
 from qterm.lab.store import open_store
 from qterm.lab.store.studies import read_with_siblings
 
+pytestmark = pytest.mark.slow
+
 SMALL = "problem=set2 problem.n=100 starts=4 tune.validation_starts=8"
 # Its parameter changes only the rounding, which moves the counts by chance.
 JITTER = """

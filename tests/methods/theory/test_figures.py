@@ -11,6 +11,8 @@ from qterm.lab.cli import figure1
 from qterm.methods import MG, DaiYang
 from qterm.problems.generated import spectrum
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("rule", [MG(), DaiYang()])
 def test_figure_1_agrees_with_the_papers_formulas_in_plain_numpy(rule):
