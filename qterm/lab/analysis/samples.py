@@ -204,9 +204,9 @@ def settings_of(run: Run) -> dict[str, Value]:
 
 def job_metrics(run: Run) -> dict[str, float]:
     """Return the metrics that are stored for a job. A job that failed has none."""
-    sample, metrics = Sample([run]), {}
+    metrics = {}
     for measure in measures_in(run.starts):
-        values = list(sample.values(measure, Unsolved.COUNTED).values())
+        values = [*map(measure.of, run.starts)]
         if not all(map(math.isnan, values)):
             metrics[measure.key] = float(measure.combine(values))
             if measure in COSTS:

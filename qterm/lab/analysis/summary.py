@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from qterm.lab.analysis.ranking import ranking
 from qterm.lab.analysis.results import Results, gap_digits
@@ -25,8 +26,15 @@ class JobRow:
 
     run: Run
     sample: Sample
-    metrics: dict[str, float]  # empty if it failed
     digits: int = 0  # that tell its f − f* from its rivals', under a budget
+
+    @cached_property
+    def metrics(self) -> dict[str, float]:
+        """Return the job's figures, of which one that failed has none."""
+        metrics = job_metrics(self.run)
+        if self.digits and metrics:
+            metrics[F_GAP.key] = self.sample.value(F_GAP, Unsolved.COUNTED)
+        return metrics
 
     def spread(self, cost: Measure) -> float:
         return deviation(list(self.sample.values(cost, Unsolved.COUNTED).values()))
@@ -34,7 +42,7 @@ class JobRow:
 
 def job_rows(runs: Sequence[Run]) -> list[JobRow]:
     """List the jobs with a tolerance in the command's order, then the others best first."""
-    rows = [JobRow(r, Sample([r]), job_metrics(r)) for r in runs if r.config.goal is not BUDGET]
+    rows = [JobRow(r, Sample([r])) for r in runs if r.config.goal is not BUDGET]
     runs = with_gaps([run for run in runs if run.config.goal is BUDGET])
     rivals: dict[Hashable, list[Run]] = defaultdict(list)
     for run, (_, case) in zip(runs, places_of(runs), strict=True):
@@ -44,8 +52,5 @@ def job_rows(runs: Sequence[Run]) -> list[JobRow]:
         places = {id(r): order.index(m) for r, (m, _) in zip(group, places_of(group), strict=True)}
         samples = [Sample([run]) for run in sorted(group, key=lambda run: places[id(run)])]
         digits = gap_digits(samples, Unsolved.COUNTED)
-        for sample in samples:
-            [run] = sample.runs
-            gap = {F_GAP.key: sample.value(F_GAP, Unsolved.COUNTED)} if run.starts else {}
-            rows.append(JobRow(run, sample, job_metrics(run) | gap, digits))
+        rows += [JobRow(sample.runs[0], sample, digits) for sample in samples]
     return rows

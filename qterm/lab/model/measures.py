@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import chain
 from statistics import fmean, median
 from typing import TYPE_CHECKING
 
@@ -172,7 +173,7 @@ def measure_named(key: str) -> Measure:
 
 def measures_in(outcomes: Iterable["Outcome"]) -> list[Measure]:
     """Return the measures that any of these solves has, qterm's first."""
-    keys = dict.fromkeys(key for outcome in outcomes for key in outcome.values)
+    keys = dict.fromkeys(chain.from_iterable(outcome.values for outcome in outcomes))
     own = [key for key in keys if key not in MEASURES and key not in _EVIDENCE]
     return [measure_named(key) for key in (*MEASURES, *own) if key in keys]
 

@@ -66,9 +66,9 @@ class Outcome:
     @property
     def caveat(self) -> str:
         """Say why the result is in doubt although the solve succeeded, if it is."""
-        replaced, steps = FALLBACKS.of(self), ITERATIONS.of(self)
         if not self.succeeded:
             return ""
+        replaced, steps = FALLBACKS.of(self), ITERATIONS.of(self)
         if self.message or not replaced > max(2, _MANY_REPLACED * steps):
             return self.message
         return f"qterm replaced the rule's formula at {replaced:,.0f} of {steps:,.0f} steps."

@@ -55,8 +55,8 @@ def counts(qterm_, arguments):
     "how",
     [
         "workers=2",
-        pytest.param("hydra/launcher=joblib", marks=pytest.mark.slow),
-        pytest.param("hydra/launcher=submitit_local workers=1", marks=pytest.mark.slow),
+        "hydra/launcher=joblib",
+        "hydra/launcher=submitit_local workers=1",
     ],
 )
 def test_counts_do_not_depend_on_where_jobs_run(qterm_, folder, how):
