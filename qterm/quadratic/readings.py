@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qterm.errors import InputError
-from qterm.quadratic.kernels.external import call_python
 from qterm.quadratic.kernels.simd import WIDTH, fma, lane_of, larger, load, splat, total
 from qterm.rule.callee import RecentGradients
 from qterm.support.arrays import Indices, Records, Vector, norm
+from qterm.support.callbacks import call_python
 from qterm.support.checks import as_number
 from qterm.support.jit import compiled, off_the_clock, with_methods
 

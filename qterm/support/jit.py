@@ -170,6 +170,14 @@ def compiled(function: F) -> F:
     return _compile(function, CORE_DIGEST)
 
 
+def unchecked(function: F, *examples: object) -> F:
+    """Return a compiled function's code for arguments of exactly these types, and no others.
+
+    A call then skips finding their types, which is slow for named tuples.
+    """
+    return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, examples))))
+
+
 def compiled_with_blas(function: F) -> F:
     """Compile as `compiled` does, with the reference counting that Numba's BLAS calls need."""
     return _compile(function, CORE_DIGEST, _nrt=True)

@@ -5,8 +5,8 @@ from numba.extending import register_jitable
 
 from qterm.support.arrays import Vector
 
-# Sums vectorise once they may be reordered. No such loop may also store, as it would then be
-# vectorised or not by how its arrays lie in memory, and round differently from run to run.
+# Sums vectorise once they may be reordered. A loop that also stores is vectorised or not by how its
+# arrays lie in memory. So they must be rows of one array, or its rounding would vary between runs.
 summing = register_jitable(fastmath={"reassoc"})
 as_written = register_jitable(fastmath=False)  # for a term of such a sum
 
@@ -37,6 +37,11 @@ def largest(v: Vector) -> float:
 def clip(value: float, lower: float, upper: float) -> float:
     value = lower if value < lower else value
     return upper if value > upper else value
+
+
+@as_written
+def plus(a: float, b: float) -> float:
+    return a + b
 
 
 @as_written

@@ -11,7 +11,7 @@ from scipy.optimize import rosen, rosen_der
 import qterm
 from qterm import Status
 from qterm.methods import LBFGS
-from qterm.methods.lbfgs.inverse_hessian import InverseHessian
+from qterm.methods.lbfgs.inverse_hessian import inverse_hessian
 
 
 def solve(fun, x0, memory=None, **options):
@@ -80,11 +80,12 @@ def test_every_step_is_that_of_dense_bfgs_matrices(memory, lower, upper):
 def test_a_step_that_crosses_a_bound_ends_at_the_least_f_on_that_bound():
     A = np.array([[1, 0.999], [0.999, 1]])  # a narrow valley, which the bound cuts across
     x, lower, upper = np.array([1.0, -1]), np.array([0.5, -9]), np.full(2, 9.0)
-    H = InverseHessian(2, 2, lower, upper)
-    H.direction(x, A @ x, 1.0)
+    H = inverse_hessian(np.zeros((8, 2)), 2, 2, lower, upper)
+    H.set_direction(x, A @ x, 1.0)
     for s in np.linalg.eigh(A)[1].T:  # conjugate pairs, which make H the inverse of A
         H.add_pair(x, x + s, A @ x, A @ (x + s), 1.0)
-    assert x + H.direction(x, A @ x, 1.0)[0] == pytest.approx([0.5, -0.5 * 0.999])
+    H.set_direction(x, A @ x, 1.0)
+    assert x + H.d == pytest.approx([0.5, -0.5 * 0.999])
 
 
 def test_a_quadratic_takes_about_n_evaluations_as_with_exact_line_searches():

@@ -8,17 +8,19 @@ An L1 term is linear on each orthant. So the same steps minimise f + h, with the
 their bounds. Any other term has the steps of `proximal.py`.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from qterm.method.base import Method, Oracle
 from qterm.methods.backtracking import Steps
-from qterm.methods.lbfgs.inverse_hessian import InverseHessian
-from qterm.methods.lbfgs.line_search import WolfeSearch
+from qterm.methods.lbfgs.inverse_hessian import InverseHessian, inverse_hessian
+from qterm.methods.lbfgs.line_search import SEEN, WolfeSearch
 from qterm.methods.lbfgs.proximal import proximal_iterates
-from qterm.support.arrays import Vector
-from qterm.support.jit import compiled
+from qterm.support.arrays import CACHE_LINE, Vector, aligned_zeros
+from qterm.support.jit import compiled, unchecked
 from qterm.support.loops import size_bits
 
 # An entry leaves 0 only if it has this share of the steepest such slope. Most others would return.
@@ -53,50 +55,93 @@ class LBFGS(Method):
 
     def iterates(self, oracle: Oracle, x: Vector) -> Steps:
         if (weights := oracle.l1) is None:
-            return (
-                yield from proximal_iterates(oracle, x, self.memory or min(self.pairs(len(x)), 30))
-            )
-        lower, upper, evaluate = oracle.lower, oracle.upper, oracle.value_and_gradient
-        # For few entries, `argmax` takes a fraction of the time of `max` or `any`.
-        if orthant := _Orthant(oracle, weights) if weights[weights.argmax()] else None:
-            lower, upper, evaluate = orthant.lower, orthant.upper, orthant.evaluate
-        elif lower[lower.argmax()] == -math.inf and upper[upper.argmin()] == math.inf:
-            lower, upper = lower[:0], upper[:0]  # which spares the loops their tests
-        H = InverseHessian(len(x), self.pairs(len(x)), lower, upper)
-        search = WolfeSearch(evaluate, lower, upper)
-        f, g = evaluate(x)
-        least_f = least_g = math.inf
-        k = progressed_at = failures = 0
-        while failures < 3 and k < 1.5 * progressed_at + 30:
-            g = orthant.enter(x) if orthant else g
-            d, largest_d, largest_g = H.direction(x, g, 3.0**-failures)  # no search is made twice
-            if f < least_f - search.noise or largest_g < least_g / 2:
-                least_f = f if f < least_f else least_f
-                least_g = largest_g if largest_g < least_g else least_g
-                progressed_at, failures = k, 0
-            step = search.along(d, largest_d, x, f, g)
-            if step is None:
-                # Finite differences may have been refined.
-                last_g, g = g, evaluate(x)[1] if orthant else oracle.gradient(x)
-                if np.array_equal(g, last_g):
-                    H.forget()
-                failures += 1
-                continue
-            new_x, f, new_g, t, theta = step
-            yield new_x, t
-            if theta:
-                H.add_pair(x, new_x, g, new_g, theta)
-            x, g, k = new_x, new_g, k + 1
-        return "Its steps no longer lower f or the gradient."
+            return proximal_iterates(oracle, x, self.memory or min(self.pairs(len(x)), 30))
+        return _iterates(oracle, x, self.pairs(len(x)), weights)
+
+
+def _iterates(oracle: Oracle, start: Vector, m: int, weights: Vector) -> Steps:
+    # For few entries, `argmax` takes a fraction of the time of `max` or `any`.
+    has_l1, lowest, highest = weights[weights.argmax()] > 0, oracle.lower, oracle.upper
+    is_bounded = (
+        has_l1 or lowest[lowest.argmax()] > -math.inf or highest[highest.argmin()] < math.inf
+    )
+    H, (x, g, new_x, new_g) = _room(len(start), m, is_bounded)
+    if is_bounded:
+        H.lower[:], H.upper[:] = lowest, highest
+    orthant = _Orthant(oracle, weights, H.lower, H.upper) if has_l1 else None
+    evaluate = orthant.evaluate if orthant else oracle.value_and_gradient
+
+    def evaluate_trial(_: int, __: int) -> None:
+        trial_f[0], new_g[:] = evaluate(new_x)
+
+    search = WolfeSearch(id(evaluate_trial), H.lower, H.upper, np.zeros(1, SEEN))
+    x[:], step, trial_f = start, _compiled_step(), search.seen["f"]
+    f, g[:] = evaluate(x)
+    del start
+    least_f, least_g, noise = math.inf, math.inf, 0.0
+    k = progressed_at = failures = 0
+    while failures < 3 and k < 1.5 * progressed_at + 30:
+        if orthant:
+            orthant.enter(x, g)
+        first_move = 3.0**-failures  # so that no search is made twice
+        t, new_f, largest_g = step(H, search, x, f, g, new_x, new_g, first_move)
+        if f < least_f - noise or largest_g < least_g / 2:
+            least_f = f if f < least_f else least_f  # `min` is slow
+            least_g = largest_g if largest_g < least_g else least_g
+            progressed_at, failures = k, 0
+        if t:
+            yield new_x.copy(), t
+            x, new_x, f, k = new_x, x, new_f, k + 1
+        else:
+            new_g[:] = evaluate(x)[1] if orthant else oracle.gradient(x)
+            if np.array_equal(g, new_g):  # or else finite differences have been refined
+                H.forget()
+            failures, noise = failures + 1, search.seen["noise"][0]
+        g, new_g = new_g, g
+    return "Its steps no longer lower f or the gradient."
+
+
+@compiled
+def _step(
+    H: InverseHessian,
+    search: WolfeSearch,
+    x: Vector,
+    f: float,
+    g: Vector,
+    new_x: Vector,
+    new_g: Vector,
+    first_move: float,
+) -> tuple[float, float, float]:
+    """Search along −Hg and learn from the step. Return t, f⁺, and max |g| on the free variables."""
+    largest_d, largest_g = H.set_direction(x, g, first_move)
+    t, new_f, theta = search.along(H.d, largest_d, x, f, g, new_x, new_g)
+    if theta:
+        H.add_pair(x, new_x, g, new_g, theta)
+    return t, new_f, largest_g
+
+
+@functools.cache
+def _compiled_step() -> Callable[..., tuple[float, float, float]]:
+    H, (v, *_) = _room(1, 1, True)
+    return unchecked(_step, H, WolfeSearch(0, v, v, np.zeros(1, SEEN)), v, 0.0, v, v, v, 0.0)
+
+
+def _room(n: int, m: int, is_bounded: bool) -> tuple[InverseHessian, list[Vector]]:
+    """Return a new H and four vectors, as rows of one array, so that sums always round alike."""
+    width = n + -n % CACHE_LINE  # so that every row begins on one
+    rows = aligned_zeros((2 * m + (10 if is_bounded else 6)) * width).reshape(-1, width)
+    lower, upper = (rows[4, :n], rows[5, :n]) if is_bounded else (rows[0, :0],) * 2
+    H = inverse_hessian(rows[6 if is_bounded else 4 :], n, m, lower, upper)
+    return H, [rows[0, :n], rows[1, :n], rows[2, :n], rows[3, :n]]
 
 
 class _Orthant:
     """The part of the problem's box in which x has given signs, so that L1 is linear."""
 
-    def __init__(self, oracle: Oracle, weights: Vector) -> None:
-        self._oracle, self._weights = oracle, weights
-        self._box = np.array([oracle.lower, oracle.upper])
-        self.lower, self.upper = self._box.copy()
+    def __init__(self, oracle: Oracle, weights: Vector, lower: Vector, upper: Vector) -> None:
+        """Take the problem's bounds in two vectors, which will then hold the orthant's."""
+        self._oracle, self._weights, self._lower, self._upper = oracle, weights, lower, upper
+        self._box = np.array([lower, upper])
         self._slopes = np.zeros(len(weights))  # of L1
 
     def evaluate(self, x: Vector) -> tuple[float, Vector]:
@@ -104,10 +149,12 @@ class _Orthant:
         f, self._g = self._oracle.value_and_gradient(x)
         return f + self._oracle.term(x), self._g + self._slopes
 
-    def enter(self, x: Vector) -> Vector:
-        """Go over to the orthant of x, which was evaluated last, and return the gradient there."""
-        _choose_orthant(x, self._g, self._weights, self._box, self.lower, self.upper, self._slopes)
-        return self._g + self._slopes
+    def enter(self, x: Vector, g: Vector) -> None:
+        """Go over to the orthant of x, which was evaluated last, and set g to its gradient."""
+        _choose_orthant(
+            x, self._g, self._weights, self._box, self._lower, self._upper, self._slopes
+        )
+        np.add(self._g, self._slopes, g)
 
 
 @compiled

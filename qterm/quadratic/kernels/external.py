@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from qterm.errors import InputError
 from qterm.support.arrays import Vector, norm, scale_for
+from qterm.support.callbacks import call_python
 from qterm.support.jit import compiled, with_methods
 
 _DOUBLE = np.dtype(np.float64)
@@ -88,21 +86,3 @@ class CallsPython(NamedTuple):
     @compiled
     def multiply(self, v: Vector, z: Vector, lo: int, hi: int) -> None:
         call_python(self.function, v.ctypes.data, z.ctypes.data)  # type: ignore[call-arg]
-
-
-@intrinsic
-def call_python(typing, function, first, second):  # type: ignore[no-untyped-def]
-    """Call function(first, second). An exception leaves the loop, which ctypes would not allow."""
-
-    def generate(context, builder, signature, args):  # type: ignore[no-untyped-def]
-        python = context.get_python_api(builder)
-        lock = python.gil_ensure()
-        numbers = [python.long_from_ulonglong(value) for value in args[1:]]
-        result = python.call_function_objargs(builder.inttoptr(args[0], python.pyobj), numbers)
-        for value in (*numbers, result):
-            python.decref(value)
-        python.gil_release(lock)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
-            context.call_conv.return_exc(builder)
-
-    return types.void(types.int64, types.uint64, types.uint64), generate
