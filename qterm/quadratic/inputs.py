@@ -18,6 +18,7 @@ _ASYMMETRY, _EXCESS = 0, 1
 # Doubles may have been computed in float32, so they are allowed its rounding.
 _HALF_ROUNDING, _SINGLE_ROUNDING, DOUBLE_ROUNDING = 1e-2, 1e-5, 1e-10
 _MINOR_SLACK = 1e-5  # a semidefinite matrix printed with few digits still passes
+_ONE = np.uint64(1)  # which keeps an index unsigned
 
 
 def as_matrix(A: Any, name: str) -> Explicit | Operator:
@@ -103,7 +104,7 @@ def require_sound(A: Explicit, entries: Rows | Vector, diagonal: Vector, given: 
     roots = np.sqrt(np.abs(diagonal) + max(1e-32 * np.abs(diagonal).max(), 1e-300))
     worst = np.zeros((2, 3))
     if isinstance(entries, Rows):
-        _survey_rows(entries, roots, entries.starts[:-1].astype(np.int64), worst)
+        _survey_rows(entries, roots, entries.starts.copy(), worst)
     else:
         _survey_dense(entries, roots, worst)
     rounding = _HALF_ROUNDING if given == np.float16 else _SINGLE_ROUNDING
@@ -159,19 +160,18 @@ def _survey_rows(rows: Rows, roots: Vector, unmatched: Indices, worst: Vector) -
     """Pair each entry with its mirror image. Row j's entries are met in order, so one pass does."""
     starts, columns, values = rows
     for i in range(len(roots)):
-        for p in range(unmatched[i], np.int64(starts[i + 1])):
+        for p in range(unmatched[i], starts[i + 1]):
             j, mirror = np.int64(columns[p]), 0.0
-            if j == i:
-                continue
             if j > i:
-                q, end = unmatched[j], np.int64(starts[j + 1])
+                q, end = unmatched[j], starts[j + 1]
                 while q < end and columns[q] < i:
                     _judge(values[q], 0.0, j, np.int64(columns[q]), roots, worst)
-                    q += 1
+                    q += _ONE
                 if q < end and columns[q] == i:
-                    mirror, q = values[q], q + 1
+                    mirror, q = values[q], q + _ONE
                 unmatched[j] = q
-            _judge(values[p], mirror, i, j, roots, worst)
+            if j != i:
+                _judge(values[p], mirror, i, j, roots, worst)
 
 
 @compiled

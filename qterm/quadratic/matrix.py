@@ -12,7 +12,7 @@ from qterm.quadratic.diagnosis import heavy_rows
 from qterm.quadratic.inputs import DOUBLE_ROUNDING, as_matrix, require_sound, require_sound_diagonal
 from qterm.quadratic.kernels import storage
 from qterm.quadratic.kernels.external import External
-from qterm.quadratic.kernels.rows import rows_of
+from qterm.quadratic.kernels.rows import find_diagonal, rows_of
 from qterm.quadratic.kernels.storage import Storage
 from qterm.support.arrays import Apply, Explicit, Operator, Vector
 from qterm.support.checks import as_array
@@ -37,7 +37,8 @@ class Matrix:
             self.product: Apply = self.diagonal.__mul__
         elif issparse(A):
             self.entries = _canonical(A)
-            self.diagonal, rows = self.entries.diagonal(), rows_of(self.entries)
+            self.diagonal, rows = np.empty(self.n), rows_of(self.entries)
+            find_diagonal(rows, self.diagonal)
             self._asymmetry = require_sound(self.entries, rows, self.diagonal, A.dtype)
             self.storage = storage.store_sparse(rows, self.diagonal)
             self.product = self.entries.dot

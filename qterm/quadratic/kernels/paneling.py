@@ -19,15 +19,15 @@ from qterm.support.jit import compiled, inner, operation
 
 # Time is counted in stored values. Each run and each panel costs some more, and a panel less if it
 # shares its strip. A large matrix waits for memory, so there the values count for more.
-_RUN_COSTS = np.array([height * run + 3 for height, run, _ in SHAPES])
+_VALUES = np.array([height * run for height, run, _ in SHAPES])
 _PANEL_COSTS = np.array([{1: 22, 2: 11, 4: 9}[width // run] for _, run, width in SHAPES])
-_LARGE_PANEL_COSTS = _PANEL_COSTS // 2
-_SLICED_COST, _LARGE_SLICED_COST = 2.4, 1.8  # of an entry of the format that is the alternative
+_PRICES, _LARGE_PRICES = np.c_[_VALUES + 3, _PANEL_COSTS], np.c_[_VALUES + 1, _PANEL_COSTS // 4]
+_SLICED_COST, _LARGE_SLICED_COST = 2.6, 1.45  # of an entry of the format that is the alternative
 _SAMPLE = 16  # one row in this many shows whether the matrix is plainly too scattered
 _ROWS_SORTED_TOGETHER = 4 * BLOCK  # in one chunk, which is always multiplied as a whole
 _NEVER, _EVEN_BITS = 2**62, 0x5555555555555555
 _at = np.uint64  # an unsigned index spares Numba its check for a negative one
-_PANELS_AHEAD = 8
+_PANELS_AHEAD, _SPREAD = 8, 5
 
 
 class _Plan(NamedTuple):
@@ -37,7 +37,7 @@ class _Plan(NamedTuple):
     """
 
     mirrored: bool
-    panel_costs: Indices
+    prices: Indices  # for each shape, the cost of a run and that of a panel
     starts: Indices  # row i has the words from starts[i] to starts[i + 1]
     words: Indices
     bits: Indices
@@ -67,7 +67,7 @@ def _count_ones(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
 @inner
 def _cost(plan: _Plan, shape: int, count: int) -> int:
     """Return the cost of a panel with this many runs."""
-    return int(count * _RUN_COSTS[shape] + plan.panel_costs[shape])
+    return int(count * plan.prices[shape, 0] + plan.prices[shape, 1])
 
 
 @compiled
@@ -100,8 +100,11 @@ def _continues_node(matrix: Rows, i: int) -> bool:
 
 
 @compiled
-def _choose_heights(matrix: Rows, plan: _Plan, span: int, union: Indices) -> None:
-    """Find the best panel at each row, from the last. None crosses a multiple of `span`."""
+def _choose_heights(matrix: Rows, plan: _Plan, span: int, union: Indices, tally: Indices) -> None:
+    """Find the best panel at each row, from the last. None crosses a multiple of `span`.
+
+    `tally` gets the count of short runs that cover a panel's words up to each one.
+    """
     _, _, starts, words, bits, costs, shapes, counts = plan
     n = following = len(shapes)  # the next row at which a panel may begin
     for i in range(n - 1, -1, -1):
@@ -111,17 +114,18 @@ def _choose_heights(matrix: Rows, plan: _Plan, span: int, union: Indices) -> Non
         if starts[i] == starts[following]:
             costs[i], shapes[i], following = costs[following], 2 * (following - i - 1), i
             continue
-        best, pairs = (_NEVER, 0, 0), 0
+        best, pairs, first = (_NEVER, 0, 0), 0, starts[i]
+        for p in range(first, starts[i + room]):
+            before = union[words[p]]
+            union[words[p]] = before | bits[p]
+            pairs += _count_pairs(before | bits[p]) - _count_pairs(before)
+            tally[_at(p - first + 1)] = pairs
+        for p in range(first, starts[i + room]):
+            union[words[p]] = 0
         for height in range(1, room + 1):
-            for p in range(starts[i + height - 1], starts[i + height]):
-                before = union[words[p]]
-                union[words[p]] = before | bits[p]
-                pairs += _count_pairs(before | bits[p]) - _count_pairs(before)
-            shape = 2 * (height - 1)  # with short runs
+            shape, pairs = 2 * (height - 1), tally[starts[i + height] - first]  # with short runs
             cost = costs[i + height] + _cost(plan, shape, pairs)
             best = (cost, shape, pairs) if cost < best[0] else best
-        for p in range(starts[i], starts[i + room]):
-            union[words[p]] = 0
         costs[i], shapes[i], counts[i] = best
         following = i
 
@@ -228,22 +232,24 @@ def _planned(matrix: Rows, bounds: Indices, mirrored: bool, stride: int = 1) -> 
     n = len(matrix.starts) - 1
     words, bits = np.empty_like(matrix.columns), np.empty(len(matrix.columns), np.int64)
     costs, shapes, counts = np.zeros(n + 1, np.int64), np.zeros(n, np.uint8), np.zeros(n, np.uint32)
-    span, panel_costs = (BLOCK, _LARGE_PANEL_COSTS) if len(bounds) > 2 else (2**32, _PANEL_COSTS)
+    span, prices = (BLOCK, _LARGE_PRICES) if len(bounds) > 2 else (2**32, _PRICES)
     starts = np.zeros(n + 1, np.uint64)
-    plan = _Plan(mirrored, panel_costs, starts, words, bits, costs, shapes, counts)
+    plan = _Plan(mirrored, prices, starts, words, bits, costs, shapes, counts)
     union = np.zeros(n // 64 + 1, np.int64)
     _find_words(matrix, bounds, stride, plan)
-    _choose_heights(matrix, plan, span, union)
+    _choose_heights(matrix, plan, span, union, np.zeros(MOST_ROWS * len(union) + 1, np.int64))
     return plan, _choose_runs(plan, union)
 
 
 def _part_of(matrix: Rows, plan: _Plan, block_rows: int) -> Part:
     n, rows = len(plan.counts), np.flatnonzero(plan.counts)
+    # Neighbours add to the same entries of z, so each would wait for the last if they came in turn.
+    rows = np.concatenate([rows[first::_SPREAD] for first in range(_SPREAD)])
     keys = rows // block_rows * len(SHAPES) + plan.shapes[rows]
     # Like counts waste little in a strip, and let the processor foresee where each loop ends.
     order = np.argsort((keys << 32) - plan.counts[rows], kind="stable")
-    group_keys, panels = np.unique(keys, return_counts=True)
-    blocks = group_keys // len(SHAPES)
+    sizes = np.bincount(keys)
+    blocks, panels = np.flatnonzero(sizes) // len(SHAPES), sizes[sizes > 0]
     groups, layout = np.empty((len(blocks), 4), np.int64), np.empty((len(rows), 4), np.int64)
     indices, values = _lay_out(plan, rows[order], panels, groups, layout)
     blocks = np.searchsorted(blocks * block_rows, np.arange(0, n + 2 * BLOCK, BLOCK))
@@ -256,7 +262,7 @@ def panels_of(matrix: Rows, bounds: Indices, force: bool = False) -> Panels | No
     """Store a matrix as panels, or return None if they do not suit it and are not forced."""
     sliced = _SLICED_COST if len(bounds) == 2 else _LARGE_SLICED_COST
     most = np.inf if force else sliced * len(matrix.values)
-    if _SAMPLE * _planned(matrix, bounds, True, _SAMPLE)[1] > 1.1 * most:
+    if _SAMPLE * _planned(matrix, bounds, True, _SAMPLE)[1] > most:
         return None
     plans = [_planned(matrix, bounds, mirrored) for mirrored in (True, False)[: len(bounds) - 1]]
     if sum(cost for _, cost in plans) > most:

@@ -106,10 +106,15 @@ def _add_group(builder, shape, strips, indices, values, v, z, mask, is_large, mi
 
     def add_strip(height: int, run: int, width: int) -> None:
         panels, lanes = range(width // run), range(width)
+        # Rows are read and summed in pairs, as shuffles within 128 bits are the cheap ones.
+        pairs = [range(height)[r : r + 2] for r in range(0, height, 2)]
         fetch(builder.load(index), [_INDICES_AHEAD])
         count, rows = next_index(), [builder.and_(next_index(), mask) for _ in panels]
-        own = simd.joined(builder, [simd.read(builder, v, row, height) for row in rows])
-        factors = [pick(own, [r + i // run * height for i in lanes]) for r in range(height)]
+        factors = []
+        for pair in pairs:
+            own = [simd.read(builder, v, builder.add(i, number(pair[0])), len(pair)) for i in rows]
+            both = simd.joined(builder, own)
+            factors += [pick(both, [r % 2 + i // run * len(pair) for i in lanes]) for r in pair]
         sums = [cgutils.alloca_once_value(builder, factor.type(None)) for factor in factors]
         with simd.short_loop(builder, count):
             window = take(place, height * width)
@@ -124,9 +129,12 @@ def _add_group(builder, shape, strips, indices, values, v, z, mask, is_large, mi
             with builder.if_then(mirror):
                 for i in panels:
                     add_to_z(columns[i], pick(image, lanes[i * run :][:run]))
-        totals = simd.totals(builder, [builder.load(total) for total in sums], run)
-        for i in panels:
-            add_to_z(rows[i], pick(totals, range(i, height * len(panels), len(panels))))
+        for pair in pairs:
+            halved = simd.pairwise_sums(builder, *(builder.load(sums[pair[r]]) for r in (0, -1)))
+            for i in panels:
+                parts = [pick(halved, lanes[j:][: len(pair)]) for j in lanes[i * run :][:run:2]]
+                at = builder.add(rows[i], number(pair[0]))
+                add_to_z(at, functools.reduce(builder.fadd, parts))
 
     for case, sizes in enumerate(SHAPES):
         is_case = builder.icmp_signed("==", shape, number(case))

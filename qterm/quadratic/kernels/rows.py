@@ -35,6 +35,15 @@ def rows_of(matrix: csr_array) -> Rows:
 
 
 @compiled
+def find_diagonal(rows: Rows, diagonal: Vector) -> None:
+    for i in range(len(diagonal)):
+        at, end = rows.starts[i], rows.starts[i + 1]
+        for p in range(at, end):
+            at += np.uint64(rows.columns[p] < i)
+        diagonal[i] = rows.values[at] if at < end and rows.columns[at] == i else 0.0
+
+
+@compiled
 def bandwidth_of(rows: Rows) -> int:
     widest = 1
     for i in range(len(rows.starts) - 1):

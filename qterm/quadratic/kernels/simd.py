@@ -112,17 +112,11 @@ def fused(builder: IRBuilder, a: Value, b: Value, c: Value) -> Value:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
 
 
-def totals(builder: IRBuilder, vectors: list[Value], width: int) -> Value:
-    """Sum each run of 2 or 4 elements of these vectors. The sums begin the vector returned."""
-    while width > 1 or len(vectors) > 1:
-        pairs = [*zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)]
-        both = range(vectors[0].type.count * min(len(vectors), 2))
-        if width == 1:
-            vectors = [picked(builder, a, both, b) for a, b in pairs]
-        else:
-            halves = ([picked(builder, a, both[i::2], b) for i in (0, 1)] for a, b in pairs)
-            vectors, width = [builder.fadd(*half) for half in halves], width // 2
-    return vectors[0]
+def pairwise_sums(builder: IRBuilder, a: Value, b: Value) -> Value:
+    """Return (a₀ + a₁, b₀ + b₁, a₂ + a₃, b₂ + b₃, …)."""
+    count = a.type.count
+    evens = [i - i % 2 + i % 2 * count for i in range(count)]
+    return builder.fadd(picked(builder, a, evens, b), picked(builder, a, [i + 1 for i in evens], b))
 
 
 @operation(_pack, POINTER, types.int64)
