@@ -1,6 +1,6 @@
 """The median of several starts' curves, at the few points that the MLflow UI needs to draw it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -14,12 +14,13 @@ _EVEN_POINTS, _EARLY_POINTS = 48, 16  # few draw a curve that never rises, on ei
 _ROUNDING = 1e-16
 
 
-def median_curve(curves: Sequence[Curve], tol: float) -> Points:
+def median_curve(curves: Iterable[Curve], tol: float) -> Points:
     """Return the median of log10 of the least ‖g‖/‖g₀‖ so far, until most starts reach `tol`."""
-    curves = [c for c in curves if len(c.gradient_norms) and 0 < c.gradient_norms[0] < np.inf]
-    if not curves:
+    starts = [
+        _lows(c) for c in curves if len(c.gradient_norms) and 0 < c.gradient_norms[0] < np.inf
+    ]
+    if not starts:
         return []
-    starts = [(_costs(curve), least_so_far(over_first(curve.gradient_norms))) for curve in curves]
     longest = max(costs[-1] for costs, _ in starts)
     ends = sorted(costs[-1] if least[-1] <= tol else longest for costs, least in starts)
     zero = min(_ROUNDING, tol or _ROUNDING)
@@ -51,8 +52,12 @@ def _log10(values: Vector, zero: float) -> Vector:
     return np.log10(np.where(values > 0, values, zero))
 
 
-def _costs(curve: Curve) -> Vector:
-    """Return the evaluations at each iterate if the solver counts them, and else the iterations."""
-    if curve.evaluations is None:
-        return np.arange(len(curve.gradient_norms), dtype=float)
-    return curve.evaluations
+def _lows(curve: Curve) -> History:
+    """Keep only each new least ‖g‖/‖g₀‖ and the end, as a sweep may pool thousands of starts.
+
+    The costs are the evaluations if the solver counts them, and else the iterations.
+    """
+    least = least_so_far(over_first(curve.gradient_norms))
+    kept = np.append(np.flatnonzero(np.diff(least, prepend=np.inf)), len(least) - 1)
+    costs = kept.astype(float) if curve.evaluations is None else curve.evaluations[kept]
+    return costs, least[kept]

@@ -169,7 +169,7 @@ class Sections:
         def line() -> Points:
             if len(runs) == 1 and runs[0].id in self._known:
                 return self._known[runs[0].id]
-            curves = [curve for run in runs for curve in self._read_curves(run.id)]
+            curves = (curve for run in runs for curve in self._read_curves(run.id))
             return medians.median_curve(curves, runs[0].config.tol)
 
         return {f"curve/{self._curve_titles[case]}": line}
