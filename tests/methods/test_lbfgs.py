@@ -219,6 +219,19 @@ def test_a_run_repeats_to_the_last_bit_wherever_its_arrays_lie():
     assert len(ends) == 1
 
 
+def test_a_method_that_wraps_it_may_keep_its_iterates():
+    kept, seen = [], []
+
+    class Keeping(qterm.Method):
+        def iterates(self, oracle, x):
+            for new, step in LBFGS().iterates(oracle, x):
+                kept.append(new)
+                yield new, step
+
+    qterm.minimize(valley, [-1.2, 1], jac=True, method=Keeping, maxiter=5, callback=seen.append)
+    assert len(kept) == 5 and np.array_equal(kept, seen)
+
+
 def test_many_variables_take_less_memory_than_in_lbfgsb():
     w = np.geomspace(1, 1e4, 20_000)
 
