@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from qterm.errors import InputError
@@ -21,7 +22,7 @@ from qterm.lab.analysis.wording import (
     value_text,
 )
 from qterm.lab.model.config import JOB_KEYS
-from qterm.lab.model.measures import COSTS, F_GAP, RESIDUAL, Measure
+from qterm.lab.model.measures import RESIDUAL, Measure
 from qterm.method.base import over_L
 from qterm.support.parameters import Value
 
@@ -121,10 +122,8 @@ def places_in(results: Results) -> list[Place]:
 
 
 def check_positive(places: Iterable[Place], measure: Measure, key: str) -> None:
-    """Refuse values that have no ratio. A solve with no step, or a gap of 0, has a floor."""
-    if measure is F_GAP or measure.is_time or measure.key in (cost.key for cost in COSTS):
-        return
-    for method, _, sample in places:
+    """Refuse values that have no ratio."""
+    for method, _, sample in () if measure.has_floor else places:
         if (least := min(sample.values(measure).values(), default=1)) <= 0:
             raise InputError(
                 f"{key} needs positive values, but {measure.key} is {least:g} for {method.key}."
@@ -235,7 +234,6 @@ class Pivot:
             others = self.results.where(lambda method, _: _without(method, best_over) != own)
             self.results = others if hides_baseline and others.samples else self.results
         self._places = places_in(self.results)
-        self._problem_parts = self._parts(PROBLEM)
         self.outer, self.inner = self._completed(outer, inner)
         self.cells: dict[tuple[Heading, Heading, Value], list[Place]] = defaultdict(list)
         for place in self._places:
@@ -280,8 +278,8 @@ class Pivot:
         values, value = [s.values(measure) for s in samples], samples[0].value(measure)
         if len(samples) > 1:
             check_positive([] if measure.is_cost else places, measure, "pool")
-            is_floored = measure in (*COSTS, F_GAP)  # so that one 0 does not hide all the others
-            value = geometric_mean((s.score if is_floored else s.value)(measure) for s in samples)
+            figure = Sample.score if measure.has_floor else Sample.value  # lest one 0 hide the rest
+            value = geometric_mean(figure(sample, measure) for sample in samples)
         if math.isnan(value) or measure.average == "worst":
             return Estimate(value, marks=marks)
         if measure.is_time:
@@ -368,6 +366,10 @@ class Pivot:
         given = [s for s in self._given if not s.is_methods and s is not PROBLEM]
         own = [s for s in self._problem_settings() if s not in given]
         return [s for s in own if self._varies(s, given) or not self._varies(s)]
+
+    @cached_property
+    def _problem_parts(self) -> list[Setting]:
+        return self._parts(PROBLEM)
 
     def _problem_settings(self) -> list[Setting]:
         return [PROBLEM_NAME, *(s for s in swept_settings(self.results) if not s.is_methods)]

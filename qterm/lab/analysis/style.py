@@ -5,14 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from os import PathLike
-from pathlib import Path
 from typing import TypeAlias, TypeVar
 
-import yaml
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
 from qterm.errors import InputError
+from qterm.lab.model.yaml_files import read_yaml
 
 Item = TypeVar("Item")
 StyleSource: TypeAlias = str | PathLike[str] | Mapping[str, object] | None  # a file, or its keys
@@ -76,14 +72,6 @@ def read_style(source: StyleSource) -> HouseStyle:
         return DEFAULT_STYLE
     given = source if isinstance(source, Mapping) else read_yaml(source, "the style")
     return HouseStyle(**read_keys(given, _READERS, "The style"))  # type: ignore[arg-type]
-
-
-def read_yaml(path: str | PathLike[str], what: str) -> object:
-    try:  # unlike PyYAML, OmegaConf refuses a key that is given twice, and reads 1e-9 as a number
-        return OmegaConf.to_container(OmegaConf.load(Path(path).expanduser()))
-    except (OSError, UnicodeError, TypeError, yaml.YAMLError, OmegaConfBaseException) as error:
-        reason = getattr(error, "strerror", None) or " ".join(str(error).split())
-        raise InputError(f"Cannot read {what} {path}: {reason}.") from None
 
 
 Reader = Callable[[object], object]  # returns the value, or raises ValueError with what it must be

@@ -1,7 +1,6 @@
 """Turns configs into jobs, and checks those that must run against their problems."""
 
 import contextlib
-import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -135,12 +134,12 @@ class Planner:
                 self.run(partial(check, job), job)
 
     def rehearse(self, job: Job, wanted: Collection[str] = ()) -> Run:
-        """Take one step of a job, or solve a whole start if one step lacks a `wanted` value."""
+        """Take one step of a job, or solve a whole start if a `wanted` value is lacking or 0."""
         if job.inspection.failure:
             raise InputError(f"{job.name}: {job.inspection.failure}")
         try:
             run = self.run(partial(rehearse, job, 1), job)
-            if any(math.isnan(s.values.get(key, math.nan)) for key in wanted for s in run.starts):
+            if not all(abs(s.values.get(key, 0)) > 0 for key in wanted for s in run.starts):
                 return self.run(partial(rehearse, job, job.config.max_iter), job)
         except WorkerDied as death:
             raise InputError(f"{job.name}: {death}") from None

@@ -12,9 +12,10 @@ from qterm.errors import InputError
 from qterm.lab.analysis.study import Study
 from qterm.lab.jobs.identity import code_digest, digest
 from qterm.lab.jobs.job import method_code_of
-from qterm.lab.jobs.schema import escaped, read_yaml
+from qterm.lab.jobs.schema import escaped
 from qterm.lab.jobs.user_code import is_from_python, load_class
 from qterm.lab.model.config import MethodConfig, Settings
+from qterm.lab.model.yaml_files import read_yaml
 from qterm.method import Method
 from qterm.methods import ALL
 from qterm.rule import Rule
@@ -32,7 +33,7 @@ def names_a_saved_method(choice: object) -> bool:
 
 def read_method(file: str) -> Settings:
     """Read a method with its parameters from a file, such as a tuning study saves."""
-    saved = read_yaml(Path(file).expanduser(), "method file")
+    saved = read_yaml(file, "the method file")
     if "file" in saved:
         saved = {"name": escaped(load_class(str(saved["file"]), Rule, Method).name)} | saved
     elif str(saved.get("name")) not in ALL:

@@ -7,13 +7,11 @@ import dataclasses
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, cast, get_args, get_origin, get_type_hints
 
 from omegaconf import BooleanNode, FloatNode, IntegerNode, OmegaConf, StringNode
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
 
 from qterm.errors import InputError
 from qterm.lab.jobs.user_code import load_class, names_a_class
@@ -201,16 +199,6 @@ def converted(key: str, value: Any, kind: Any) -> Any:
     raise InputError(
         f"{key}={'null' if value is None else value} has the wrong type: give {words}."
     )
-
-
-def read_yaml(path: Path, what: str = "config file") -> Settings:
-    """Return a file's keys, with their interpolations unresolved."""
-    try:
-        content = OmegaConf.to_container(OmegaConf.load(path))
-    except (OSError, UnicodeError, YAMLError, OmegaConfBaseException) as error:
-        reason = getattr(error, "strerror", None) or str(error).splitlines()[0]
-        raise InputError(f"Cannot read the {what} {path}: {reason}.") from None
-    return cast(Settings, content) if isinstance(content, dict) else {}
 
 
 def keys_of_search(choice: object) -> dict[str, type]:

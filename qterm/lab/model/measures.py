@@ -48,6 +48,7 @@ class Measure:
     note: str = ""  # what a reader must know where it is shown
     is_cost: bool = False  # it only grows during a solve
     is_time: bool = False
+    has_floor: bool = False  # in a ratio, a 0 counts as the least that can be told from 0
     terms: tuple[tuple[float, str], ...] = ()  # the weights and keys of a sum of costs
     otherwise: str = ""  # the key that stands in where `key` is lacking
 
@@ -92,19 +93,19 @@ def _declared(measure: Measure) -> Measure:
     return MEASURES.setdefault(measure.key, measure)
 
 
-def _cost(key: str, heading: str, is_time: bool = False) -> Measure:
+def _cost(key: str, heading: str, is_time: bool = False, has_floor: bool = True) -> Measure:
     """Declare a cost. Tables show the one that a sweep is ranked by, and the others on request."""
     cost = Measure(key, heading, form=".1f", shown=Shown.ON_REQUEST, is_cost=True, is_time=is_time)
-    return _declared(cost)
+    return _declared(replace(cost, has_floor=has_floor))
 
 
 ITERATIONS = _cost("iterations", "Iterations")
 EVALUATIONS = _cost("evaluations", "Evaluations")  # the points that the method asked about
 MATVECS = _cost("matvecs", "Products with A")
-F_CALLS = _cost("f_calls", "Calls of f")
-GRADIENT_CALLS = _cost("gradient_calls", "Calls of the gradient")
-PROX_CALLS = _cost("prox_calls", "Calls of the prox")
-HESSP_CALLS = _cost("hessp_calls", "Products with the Hessian")
+F_CALLS = _cost("f_calls", "Calls of f", has_floor=False)  # a method may have no use for these
+GRADIENT_CALLS = _cost("gradient_calls", "Calls of the gradient", has_floor=False)
+PROX_CALLS = _cost("prox_calls", "Calls of the prox", has_floor=False)
+HESSP_CALLS = _cost("hessp_calls", "Products with the Hessian", has_floor=False)
 SECONDS = _cost("seconds", "Time", is_time=True)
 CPU_SECONDS = _cost("cpu_seconds", "Processor time", is_time=True)
 REACHED_AFTER = _declared(  # under a budget, when f first came within rounding of its last value
@@ -113,7 +114,7 @@ REACHED_AFTER = _declared(  # under a budget, when f first came within rounding 
 RESIDUAL = _declared(Measure("residual", "Residual", np.max, ".1e"))  # ‖g‖/‖g₀‖, from x itself
 ERROR = _declared(Measure("error", "Error in x", np.nanmax, ".1e"))  # ‖x − x*‖/‖x₀ − x*‖
 F = _declared(Measure("f", "f", np.max, ".8g"))  # at the x that is returned
-F_GAP = _declared(Measure("f_gap", "f − f*", shown=Shown.ON_REQUEST))
+F_GAP = _declared(Measure("f_gap", "f − f*", shown=Shown.ON_REQUEST, has_floor=True))
 FALLBACKS = _declared(Measure("fallbacks", "Fall-backs", shown=Shown.ON_REQUEST))
 RESTARTS = _declared(
     Measure(

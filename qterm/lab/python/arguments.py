@@ -13,6 +13,7 @@ from qterm.lab.jobs import choices, expansion, schema, user_code
 from qterm.lab.jobs.expansion import Defaults, Overrides, Role, Setting, settings_of
 from qterm.lab.model.command import MOST_JOBS, Command
 from qterm.lab.model.config import LIST_KEYS, Settings
+from qterm.lab.model.yaml_files import read_yaml
 from qterm.methods import method_for
 from qterm.problems.base import Problem
 from qterm.smooth.line_search import LINE_SEARCHES, LineSearch
@@ -44,7 +45,7 @@ class _Conf:
     """Reads conf/ without Hydra, whose global state may belong to the caller."""
 
     def __init__(self) -> None:
-        self._root = schema.read_yaml(choices.CONF / "config.yaml")
+        self._root = read_yaml(choices.CONF / "config.yaml")
         entries = (entry for entry in self._root.pop("defaults") if isinstance(entry, dict))
         self._chosen = {k: v for entry in entries for k, v in entry.items() if k in _GROUPS}
         self._methods: dict[str, str] = {}
@@ -60,9 +61,9 @@ class _Conf:
             return choices.option_of(group, choice, self._methods)[1]
         files = {file.stem: file for file in sorted((choices.CONF / group).glob("*.yaml"))}
         if choice in files:
-            own = schema.read_yaml(files[choice])
+            own = read_yaml(files[choice])
             shared = (name.partition("@")[0] for name in own.pop("defaults", ()) if "/" in name)
-            parts = [schema.read_yaml(choices.CONF / group / f"{name}.yaml") for name in shared]
+            parts = [read_yaml(choices.CONF / group / f"{name}.yaml") for name in shared]
             return reduce(schema.merged, [*parts, own])
         hint = " For a matrix, give qterm.problems.SuiteSparse(name=...)." * (group == "problem")
         raise choices.no_option(group, choice, files, hint)

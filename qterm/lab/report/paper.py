@@ -9,8 +9,9 @@ from pathlib import Path
 from qterm.errors import InputError
 from qterm.lab.analysis.requests import PLOT_KEYS, TABLE_KEYS, Request, names_in
 from qterm.lab.analysis.results import Results
-from qterm.lab.analysis.style import HouseStyle, read_keys, read_style, read_yaml, text
+from qterm.lab.analysis.style import HouseStyle, read_keys, read_style, text
 from qterm.lab.model.records import Run
+from qterm.lab.model.yaml_files import read_yaml
 from qterm.lab.report.charts import draw, full_caption
 from qterm.lab.report.chosen import read_sweep, tabulate
 from qterm.lab.report.document import Block, Document, Plot, sections_of

@@ -148,6 +148,8 @@ def _objective(chosen: Measure | None, members: Sequence[StudyJob]) -> Measure:
         found = [measure.key for measure in measures_in([start]) if measure.key not in unknown]
         if lacking := [key for key in chosen.keys if key not in found]:
             raise InputError(f"{name} counts no {lacking[0]}, only {', '.join(found)}.")
+        if chosen.is_cost and not chosen.has_floor and chosen.of(start) == 0:
+            raise InputError(f"{chosen.key} is 0 for {name}, so it cannot tell the trials apart.")
     return chosen
 
 

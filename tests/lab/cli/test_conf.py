@@ -15,9 +15,9 @@ from qterm.lab.cli.hydra import app
 from qterm.lab.jobs import choices
 from qterm.lab.jobs.choices import CONF
 from qterm.lab.jobs.job import check_config
-from qterm.lab.jobs.schema import read_yaml
 from qterm.lab.model.command import SAMPLERS, Running, Tuning
 from qterm.lab.model.config import Solving
+from qterm.lab.model.yaml_files import read_yaml
 from qterm.lab.python.arguments import command_from
 from qterm.lab.solvers.methods import line_search_keys
 from qterm.methods import ALL, METHODS

@@ -72,6 +72,7 @@ def test_a_hopeless_trial_is_cut_by_its_evaluations(qterm_, folder):
 def test_a_study_needs_something_unseen_and_an_objective_that_is_counted(qterm_):
     assert "at least 3 unrelated" in qterm_("tune=tpe problem=function problem.n=10,20,30", 2).err
     assert "counts no matvecs" in qterm_(f"{STUDY} tune.objective=matvecs", 2).err
+    assert "f_calls is 0 for alg1" in qterm_("tune=tpe tune.objective=f_calls", 2).err
 
 
 @pytest.mark.parametrize(
