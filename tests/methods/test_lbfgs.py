@@ -79,8 +79,8 @@ def test_every_step_is_that_of_dense_bfgs_matrices(memory, lower, upper):
 
 def test_a_step_that_crosses_a_bound_ends_at_the_least_f_on_that_bound():
     A = np.array([[1, 0.999], [0.999, 1]])  # a narrow valley, which the bound cuts across
-    x, lower, upper = np.array([1.0, -1]), np.array([0.5, -9]), np.full(2, 9.0)
-    H = inverse_hessian(np.zeros((8, 2)), 2, 2, lower, upper)
+    x, (H, _) = np.array([1.0, -1]), inverse_hessian(2, 2, is_bounded=True)
+    H.lower[:], H.upper[:] = [0.5, -9], 9
     H.set_direction(x, A @ x, 1.0)
     for s in np.linalg.eigh(A)[1].T:  # conjugate pairs, which make H the inverse of A
         H.add_pair(x, x + s, A @ x, A @ (x + s), 1.0)

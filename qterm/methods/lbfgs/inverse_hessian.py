@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qterm.support.arrays import Indices, Vector
+from qterm.support.arrays import CACHE_LINE, Indices, Vector, aligned_zeros
 from qterm.support.jit import with_methods
 from qterm.support.loops import add, as_written, clip, dot, largest, plus, size_bits, summing
 
@@ -32,7 +32,8 @@ class InverseHessian(NamedTuple):
     free: Mask
     d: Vector
     alpha: Vector  # of the recursion
-    scratch: Vector  # two rows, if there are bounds
+    r: Vector  # of `bend`, as is the next
+    bent: Vector
 
     def forget(self) -> None:
         self.added[0] = 0
@@ -103,8 +104,7 @@ class InverseHessian(NamedTuple):
         With r = P(x + d) − (x + d), the cheapest move that goes as far along r is a multiple of Hr.
         The projection alone would run up the side of a narrow valley.
         """
-        d, lower, upper = self.d, self.lower, self.upper
-        r, bent = self.scratch[0, : len(x)], self.scratch[1, : len(x)]
+        d, lower, upper, r, bent = self.d, self.lower, self.upper, self.r, self.bent
         for i in range(len(d)):
             bent[i] = r[i] = clip(d[i], lower[i] - x[i], upper[i] - x[i]) - d[i]
         self.multiply(bent)
@@ -150,12 +150,19 @@ class InverseHessian(NamedTuple):
             D[i] = 1 / max(B[i] + yi * (yi * per_sy) - bs * (bs * per_sbs), 1e-12 * B[i])
 
 
-def inverse_hessian(rows: Vector, n: int, m: int, lower: Vector, upper: Vector) -> InverseHessian:
-    """Return an H with no pairs yet, in 2m + 2 rows, or 2m + 4 if there are bounds."""
-    S, Y, D, d = rows[:m], rows[m : 2 * m], rows[2 * m, :n], rows[2 * m + 1, :n]
-    sy, least_sy, alpha, added = np.empty(m), np.empty(m), np.empty(m), np.zeros(1, np.int64)
-    free, scratch = np.ones(n, bool), rows[2 * m + 2 :]
-    return InverseHessian(S, Y, sy, least_sy, added, D, lower, upper, free, d, alpha, scratch)
+def inverse_hessian(n: int, m: int, is_bounded: bool) -> tuple[InverseHessian, list[Vector]]:
+    """Return an H with no pairs or bounds set yet, and four vectors for x, g, x⁺ and g⁺.
+
+    All are rows of one array, which lie alike in every run, so that sums always round alike.
+    """
+    width = n + -n % CACHE_LINE  # so that every row begins on one
+    rows = aligned_zeros((2 * m + 6 + 4 * is_bounded) * width).reshape(-1, width)
+    S, Y, (D, d, *others) = rows[:m], rows[m : 2 * m], rows[2 * m :, :n]
+    lower, upper, r, bent = others[4:] or [d[:0]] * 4
+    sy, least_sy, alpha = np.empty(m), np.empty(m), np.empty(m)
+    added, free = np.zeros(1, np.int64), np.ones(n, bool)
+    H = InverseHessian(S, Y, sy, least_sy, added, D, lower, upper, free, d, alpha, r, bent)
+    return H, others[:4]
 
 
 @as_written

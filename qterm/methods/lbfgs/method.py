@@ -19,7 +19,7 @@ from qterm.methods.backtracking import Steps
 from qterm.methods.lbfgs.inverse_hessian import InverseHessian, inverse_hessian
 from qterm.methods.lbfgs.line_search import SEEN, WolfeSearch
 from qterm.methods.lbfgs.proximal import proximal_iterates
-from qterm.support.arrays import CACHE_LINE, Vector, aligned_zeros
+from qterm.support.arrays import Vector
 from qterm.support.jit import compiled, unchecked
 from qterm.support.loops import size_bits
 
@@ -61,23 +61,23 @@ class LBFGS(Method):
 
 def _iterates(oracle: Oracle, start: Vector, m: int, weights: Vector) -> Steps:
     # For few entries, `argmax` takes a fraction of the time of `max` or `any`.
-    has_l1, lowest, highest = weights[weights.argmax()] > 0, oracle.lower, oracle.upper
-    is_bounded = (
-        has_l1 or lowest[lowest.argmax()] > -math.inf or highest[highest.argmin()] < math.inf
-    )
-    H, (x, g, new_x, new_g) = _room(len(start), m, is_bounded)
-    if is_bounded:
-        H.lower[:], H.upper[:] = lowest, highest
+    lower, upper, has_l1 = oracle.lower, oracle.upper, bool(weights[weights.argmax()])
+    has_bounds = bool(lower[lower.argmax()] > -math.inf or upper[upper.argmin()] < math.inf)
+    H, (x, g, new_x, new_g) = inverse_hessian(len(start), m, has_bounds or has_l1)
+    if len(H.lower):
+        H.lower[:], H.upper[:] = lower, upper
     orthant = _Orthant(oracle, weights, H.lower, H.upper) if has_l1 else None
     evaluate = orthant.evaluate if orthant else oracle.value_and_gradient
+    seen = np.zeros(1, SEEN)
+    trial_f = seen["f"]
 
-    def evaluate_trial(_: int, __: int) -> None:
+    def evaluate_trial(*_: int) -> None:
+        """Answer the compiled search, in whichever vectors are now new_x and new_g."""
         trial_f[0], new_g[:] = evaluate(new_x)
 
-    search = WolfeSearch(id(evaluate_trial), H.lower, H.upper, np.zeros(1, SEEN))
-    x[:], step, trial_f = start, _compiled_step(), search.seen["f"]
+    search, step = WolfeSearch(id(evaluate_trial), H.lower, H.upper, seen), _compiled_step()
+    x[:] = start
     f, g[:] = evaluate(x)
-    del start
     least_f, least_g, noise = math.inf, math.inf, 0.0
     k = progressed_at = failures = 0
     while failures < 3 and k < 1.5 * progressed_at + 30:
@@ -96,7 +96,7 @@ def _iterates(oracle: Oracle, start: Vector, m: int, weights: Vector) -> Steps:
             new_g[:] = evaluate(x)[1] if orthant else oracle.gradient(x)
             if np.array_equal(g, new_g):  # or else finite differences have been refined
                 H.forget()
-            failures, noise = failures + 1, search.seen["noise"][0]
+            failures, noise = failures + 1, seen["noise"][0]
         g, new_g = new_g, g
     return "Its steps no longer lower f or the gradient."
 
@@ -122,17 +122,8 @@ def _step(
 
 @functools.cache
 def _compiled_step() -> Callable[..., tuple[float, float, float]]:
-    H, (v, *_) = _room(1, 1, True)
+    H, (v, *_) = inverse_hessian(1, 1, True)
     return unchecked(_step, H, WolfeSearch(0, v, v, np.zeros(1, SEEN)), v, 0.0, v, v, v, 0.0)
-
-
-def _room(n: int, m: int, is_bounded: bool) -> tuple[InverseHessian, list[Vector]]:
-    """Return a new H and four vectors, as rows of one array, so that sums always round alike."""
-    width = n + -n % CACHE_LINE  # so that every row begins on one
-    rows = aligned_zeros((2 * m + (10 if is_bounded else 6)) * width).reshape(-1, width)
-    lower, upper = (rows[4, :n], rows[5, :n]) if is_bounded else (rows[0, :0],) * 2
-    H = inverse_hessian(rows[6 if is_bounded else 4 :], n, m, lower, upper)
-    return H, [rows[0, :n], rows[1, :n], rows[2, :n], rows[3, :n]]
 
 
 class _Orthant:

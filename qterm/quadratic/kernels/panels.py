@@ -130,9 +130,11 @@ def _add_group(builder, shape, strips, indices, values, v, z, mask, is_large, mi
                 for i in panels:
                     add_to_z(columns[i], pick(image, lanes[i * run :][:run]))
         for pair in pairs:
-            halved = simd.pairwise_sums(builder, *(builder.load(sums[pair[r]]) for r in (0, -1)))
+            first, last = builder.load(sums[pair[0]]), builder.load(sums[pair[-1]])
+            halves = simd.pairwise_sums(builder, first, last)
             for i in panels:
-                parts = [pick(halved, lanes[j:][: len(pair)]) for j in lanes[i * run :][:run:2]]
+                own_lanes = range(i * run, (i + 1) * run, 2)
+                parts = [pick(halves, range(j, j + len(pair))) for j in own_lanes]
                 at = builder.add(rows[i], number(pair[0]))
                 add_to_z(at, functools.reduce(builder.fadd, parts))
 
