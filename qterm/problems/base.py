@@ -19,6 +19,7 @@ from qterm.problems.files.data_file import DataFile
 from qterm.problems.instances import Instance, Quadratic, Smooth
 from qterm.support.arrays import Vector
 from qterm.support.checks import as_vector
+from qterm.support.files import user_path
 from qterm.support.parameters import Parametrised, kinds_of, snake_case
 
 Inputs = Mapping[str, DataFile]  # the files that a problem reads, by the parameter that names each
@@ -183,7 +184,7 @@ class Problem(Parametrised):
         return {
             key: path
             for key, path in files.items()
-            if path and (key not in self._undecided_keys or os.path.isfile(path.expanduser()))
+            if path and (key not in self._undecided_keys or os.path.isfile(user_path(path)))
         }
 
     def _vector(self, key: str, n: int, rng: np.random.Generator) -> Vector:
@@ -237,7 +238,7 @@ def _file_of(key: str, where: str) -> Path | None:
     if is_word(key, where) or where.partition(":")[0] == _ARCHIVE:
         return None
     file = where.rpartition(":")[0]
-    return Path(file if Path(file).expanduser().is_file() else where)
+    return Path(file if user_path(file).is_file() else where)
 
 
 def traits_of(problem: type[Problem]) -> Traits:

@@ -19,6 +19,7 @@ from qterm.problems.base import Inputs, Problem, Traits
 from qterm.problems.files.data_file import DataFile, Hints, Rows, Samples, check_decimal
 from qterm.problems.instances import Smooth
 from qterm.support.arrays import Vector
+from qterm.support.files import user_path
 from qterm.support.limits import naming
 from qterm.terms import L1
 
@@ -103,7 +104,7 @@ class _Regression(Problem):
 
     def _read_data(self) -> DataFile:
         places = self._places()
-        if found := [place for place in places if place.expanduser().is_file()]:
+        if found := [place for place in places if user_path(place).is_file()]:
             return DataFile.read(found[0])
         if self.path in BUNDLED:
             return _bundled(str(self.path))

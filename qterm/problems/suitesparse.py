@@ -12,7 +12,7 @@ from typing import NamedTuple
 from qterm.errors import InputError
 from qterm.problems.files.data_file import DataFile
 from qterm.support.download import DownloadFailed, NotOnServer, download
-from qterm.support.files import cache_root, keep, locked
+from qterm.support.files import cache_root, keep, locked, user_path
 from qterm.support.limits import Unsupported, by, check_shape, naming
 from qterm.support.progress import log
 from qterm.support.text import without_login
@@ -144,7 +144,7 @@ def cache_dir() -> Path:
 
 def _matrix_dir() -> Path | None:
     folder = os.environ.get("QTERM_MATRIX_DIR")
-    return Path(folder).expanduser() if folder else None
+    return user_path(folder) if folder else None
 
 
 def _base_url() -> str:

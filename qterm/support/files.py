@@ -35,11 +35,16 @@ def is_writable(folder: Path) -> bool:
     return os.access(folder, os.W_OK)
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """Replace a leading ~ by the home folder. Unlike `Path.expanduser`, allow a file named ~x."""
+    return Path(os.path.expanduser(path))
+
+
 def cache_root() -> Path:
     import platformdirs
 
     root = os.environ.get("QTERM_CACHE_DIR") or platformdirs.user_cache_dir("qterm", False)
-    return Path(root).expanduser()
+    return user_path(root)
 
 
 @contextlib.contextmanager

@@ -123,7 +123,9 @@ def places_in(results: Results) -> list[Place]:
 
 def check_positive(places: Iterable[Place], measure: Measure, key: str) -> None:
     """Refuse values that have no ratio."""
-    for method, _, sample in () if measure.has_floor else places:
+    if measure.has_floor:
+        return
+    for method, _, sample in places:
         if (least := min(sample.values(measure).values(), default=1)) <= 0:
             raise InputError(
                 f"{key} needs positive values, but {measure.key} is {least:g} for {method.key}."

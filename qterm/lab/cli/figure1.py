@@ -1,7 +1,5 @@
 """`qterm figure1`: the paper's Figure 1, in which α̃ tends to 1/λ_n under MG and Dai–Yang."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -17,7 +15,7 @@ from qterm.lab.report import plotting
 from qterm.methods import MG, DaiYang
 from qterm.problems.generated import spectrum
 from qterm.support.arrays import Vector
-from qterm.support.files import replacing
+from qterm.support.files import replacing, user_path
 from qterm.support.limits import check_bytes
 
 SETTINGS = {
@@ -86,7 +84,7 @@ def main(argv: list[str]) -> int:
     with plotting.in_style(house):
         figure = draw(n, iterations, seed)
         for name in ("figure1.pdf", "figure1.png"):
-            path = Path(options["output"] or "reports").expanduser() / name
+            path = user_path(options["output"] or "reports") / name
             try:
                 with replacing(path) as partial:  # so not through a link into another file
                     figure.savefig(partial, format=path.suffix[1:], dpi=300)

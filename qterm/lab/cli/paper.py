@@ -18,6 +18,7 @@ from qterm.lab.store import open_store
 from qterm.lab.store.paths import locate
 from qterm.lab.sweep import PlannedSweep, planned
 from qterm.result import Status
+from qterm.support.files import user_path
 
 SETTINGS = {
     "tracking.uri": ("URI", "the store (default: MLFLOW_TRACKING_URI, else mlflow.db beside FILE)")
@@ -34,7 +35,7 @@ def main(argv: list[str]) -> int:
         "file", nargs="?", default="paper.yaml", metavar="FILE", help="(default: paper.yaml)"
     )
     options = parser.read(argv)
-    path = Path(options["file"]).expanduser()
+    path = user_path(options["file"])
     uri = options["tracking.uri"] and str(locate(options["tracking.uri"]))
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give a paper's YAML file: qterm paper FILE.")

@@ -17,7 +17,7 @@ from qterm.lab.model.command import Command
 from qterm.lab.model.config import OUTPUT_SUFFIXES, JobConfig
 from qterm.lab.store.paths import SERVED_ARTIFACTS, SPARE_ARTIFACTS, USUAL_ARTIFACTS, locate
 from qterm.problems import suitesparse
-from qterm.support.files import is_writable, replacing
+from qterm.support.files import is_writable, replacing, user_path
 
 _BESIDE_A_STORE = (USUAL_ARTIFACTS, SPARE_ARTIFACTS, SERVED_ARTIFACTS)
 
@@ -31,7 +31,7 @@ class _Place(NamedTuple):
 
 def check_output(path: str | os.PathLike[str]) -> None:
     """Refuse a path that `write_vector` could not write, so that no solve is wasted on it."""
-    file = Path(path).expanduser()
+    file = user_path(path)
     if file.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"The output {file} must end in one of {', '.join(OUTPUT_SUFFIXES)}.")
     if file.is_dir():
@@ -44,7 +44,7 @@ def check_output(path: str | os.PathLike[str]) -> None:
 def write_vector(path: str | os.PathLike[str], x: ArrayLike) -> None:
     """Write x, to the last bit, as .npy, .mtx or .txt. An old file stays whole if this fails."""
     check_output(path)
-    file = Path(path).expanduser()
+    file = user_path(path)
     values = np.asarray(x, dtype=np.float64)
     try:
         with replacing(file) as partial, partial.open("wb") as stream:

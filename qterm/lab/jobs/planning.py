@@ -1,6 +1,7 @@
 """Turns configs into jobs, and checks those that must run against their problems."""
 
 import contextlib
+import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -139,7 +140,8 @@ class Planner:
             raise InputError(f"{job.name}: {job.inspection.failure}")
         try:
             run = self.run(partial(rehearse, job, 1), job)
-            if not all(abs(s.values.get(key, 0)) > 0 for key in wanted for s in run.starts):
+            values = [start.values.get(key, math.nan) for key in wanted for start in run.starts]
+            if any(math.isnan(value) or value == 0 for value in values):
                 return self.run(partial(rehearse, job, job.config.max_iter), job)
         except WorkerDied as death:
             raise InputError(f"{job.name}: {death}") from None

@@ -19,6 +19,7 @@ from qterm.lab.model.yaml_files import read_yaml
 from qterm.method import Method
 from qterm.methods import ALL
 from qterm.rule import Rule
+from qterm.support.files import user_path
 from qterm.support.progress import log
 
 _CODE_LINE = "# Tuned on the code "  # before its digest
@@ -27,7 +28,7 @@ _FORMULAS = ("qterm.methods.", "qterm.stepsizes")  # the modules of the built-in
 
 def names_a_saved_method(choice: object) -> bool:
     return str(choice).endswith((".yaml", ".yml")) and (
-        Path(str(choice)).expanduser().exists() or Path(str(choice)).stem not in ALL
+        user_path(str(choice)).exists() or Path(str(choice)).stem not in ALL
     )
 
 
@@ -38,7 +39,7 @@ def read_method(file: str) -> Settings:
         saved = {"name": escaped(load_class(str(saved["file"]), Rule, Method).name)} | saved
     elif str(saved.get("name")) not in ALL:
         raise InputError(f"{file} must name a method, in a line such as 'name: alg1'.")
-    tuned_on = re.search(_CODE_LINE + r"(\w+)", Path(file).expanduser().read_text("utf-8"))
+    tuned_on = re.search(_CODE_LINE + r"(\w+)", user_path(file).read_text("utf-8"))
     if tuned_on and tuned_on[1] != _method_digest(MethodConfig.from_dict(saved)):
         log.warning(f"The code of {saved['name']} has changed since {file} was tuned.")
     return saved

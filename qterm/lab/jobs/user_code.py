@@ -20,6 +20,7 @@ from qterm.lab.jobs.watchdog import watchdog
 from qterm.method import Method
 from qterm.rule import Rule
 from qterm.smooth import LineSearch
+from qterm.support.files import user_path
 from qterm.support.parameters import snake_case
 
 T_co = TypeVar("T_co", covariant=True)
@@ -114,7 +115,7 @@ def _read(reference: str, bases: tuple[type, ...]) -> UserClass:
     """Import a file, and capture the class that is named, or else its only one of these kinds."""
     file, name = (reference, "") if reference.endswith(".py") else reference.rsplit(":", 1)
     nouns = [snake_case(base.__name__).replace("_", " ") for base in bases]
-    if not (path := Path(file).expanduser().absolute()).is_file():
+    if not (path := user_path(file).absolute()).is_file():
         raise InputError(f"There is no {' or '.join(nouns)} file {path}.")
     module, sources, in_memory = _imported(path)
     known = {key: value for key, value in vars(module).items() if isinstance(value, type)}

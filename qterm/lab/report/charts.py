@@ -32,6 +32,7 @@ from qterm.lab.report.plotting import (
 from qterm.support.arrays import Vector
 
 GUIDE: Style = {"color": "0.35", "linewidth": 0.6}
+MOST_TURNS = 40  # of a line that is drawn thick, such as the ripples of a method with momentum
 MOST_REMARKS = 6  # for more panels, only the caption has them
 
 
@@ -172,9 +173,10 @@ def _draw_points(
 
 
 def _curve_style(chart: Chart, y: Vector, every: tuple[float, float]) -> Style:
-    """Adapt a line's look. One that swings by several times its range is thin, and underneath."""
+    """Adapt a line's look. One that swings often and widely is thin, and underneath."""
     logs = np.log(y[y > 0])
-    is_jagged = len(logs) > 1 and abs(np.diff(logs)).sum() > 5 * np.ptp(logs)
+    turns = np.count_nonzero(np.diff(np.diff(logs) > 0))
+    is_jagged = turns > MOST_TURNS and abs(np.diff(logs)).sum() > 5 * np.ptp(logs)
     style: Style = {"drawstyle": "steps-post" if chart.kind is Kind.STAIRS else "default"}
     if not (is_jagged or chart.kind is Kind.JAGGED):
         return style | {"markevery": every}

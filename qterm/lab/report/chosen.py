@@ -20,6 +20,7 @@ from qterm.lab.report.files import table_files, write_files
 from qterm.lab.report.plaintext import records_csv
 from qterm.lab.report.tables import measure_table, ratio_table
 from qterm.lab.store import Store, StoredRun, layout
+from qterm.support.files import user_path
 from qterm.support.progress import log
 
 if TYPE_CHECKING:
@@ -148,7 +149,7 @@ def _latest(store: Store, names: str | Sequence[str] | None) -> Sweep:
 
 
 def _checked_output(output: Output, endings: Sequence[str]) -> Path | None:
-    path = Path(output).expanduser() if output else None
+    path = user_path(output) if output else None
     if path and path.suffix[1:].lower() not in endings:
         raise InputError(f"output={output} must end in one of .{', .'.join(endings)}.")
     return path

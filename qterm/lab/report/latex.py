@@ -26,7 +26,7 @@ _TEXT = {
 _MATHS = {
     **{"<": "<", ">": ">", "|": "|", "$": r"\$", "±": r"\pm", "×": r"\times", "−": "-"},
     **{"†": r"\dagger", "‡": r"\ddagger", "‖": r"\|", "∞": r"\infty", "₀": "_0"},
-    **{"₁": "_1", "ₙ": "_n"},
+    **{"₁": "_1", "ₙ": "_n", "f − f*": "f - f^*"},
     **{letter: "\\" + name for name, letter in SYMBOLS.items()},
     "λ": r"\lambda",  # Unicode spells it "lamda"
 }
@@ -291,7 +291,8 @@ def escape(text: str) -> str:
     """Return ASCII that pdfLaTeX sets as this text, whatever the font encoding."""
     if isinstance(text, Formula):
         return f"${text.tex}${' ' * text.rest.startswith(' ')}{escape(text.rest)}"
-    return re.sub(f"[{RAISED}]+|--+|.", lambda match: _token(match[0]), " ".join(text.split()))
+    tokens = rf"[{RAISED}]+|--+|\bf − f\*|."
+    return re.sub(tokens, lambda match: _token(match[0]), " ".join(text.split()))
 
 
 def _token(token: str) -> str:

@@ -21,6 +21,7 @@ from qterm.lab.report.plaintext import records_csv
 from qterm.lab.report.plotting import in_style, styles_for
 from qterm.lab.report.sweep import warnings_about
 from qterm.lab.store import Store
+from qterm.support.files import user_path
 from qterm.version import __version__
 
 _ENDINGS = {"figure": ("pdf", "png", "csv"), "table": ("tex", "md", "csv")}
@@ -94,7 +95,7 @@ def read_paper(path: Path) -> Paper:
                 )
             house = replace(read_style(style | _style_keys(own.pop("style", None))), is_shared=True)
             exhibits.append(Exhibit(kind, name, tuple(chosen), Request(**own), house))  # type: ignore[arg-type]
-    output = Path(str(given.get("output", "build"))).expanduser()
+    output = user_path(str(given.get("output", "build")))
     return Paper(path.name, output, {name: str(line) for name, line in sweeps.items()}, exhibits)
 
 

@@ -18,6 +18,7 @@ from qterm.lab.report.files import page_html, table_files, write_files
 from qterm.lab.report.latex import document_latex
 from qterm.lab.report.plaintext import document_markdown, records_csv
 from qterm.lab.store import Store, layout
+from qterm.support.files import user_path
 from qterm.support.progress import Progress, log, no_progress
 
 CONTENTS = ".contents"  # the files of the last report in a folder, which the next one replaces
@@ -61,7 +62,7 @@ def report_on(
         size = len({run.problem_id or run.config.problem.name for run in sweep.runs})
         size = size if plots == "all" else min(size, MOST_PROBLEMS)
     name = "+".join(parent.id[:8] for parent in parents)
-    folder = Path(output or f"reports/{name}").expanduser()
+    folder = user_path(output or f"reports/{name}")
     framed = write_report(build, folder, progress, house, 0 if plots == "none" else 3 * size)
     attached = layout.REPORT_FILE if len(parents) == 1 else f"report-{name[:200]}.html"
     with suppress(InputError, OSError):  # the store may be read-only, or gone by now

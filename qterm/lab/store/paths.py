@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote, urlparse
 
 from qterm.errors import InputError
 from qterm.lab.store.entries import StoreUnavailable
-from qterm.support.files import is_writable
+from qterm.support.files import is_writable, user_path
 from qterm.support.progress import log
 from qterm.support.text import redact
 
@@ -35,7 +35,7 @@ def locate(uri: str | os.PathLike[str] | None) -> Path | str:
     elif uri.rpartition(":")[2].isdigit() and ":" in uri:
         address = redact(f"http://{uri}")
         raise InputError(f"A tracking server's address starts with http://, as in {address}.")
-    path = Path(uri).expanduser().resolve()
+    path = user_path(uri).resolve()
     is_folder = os.path.isdir(path) or not (path.suffix or os.path.exists(path))
     return path / DEFAULT_FILE if is_folder else path
 

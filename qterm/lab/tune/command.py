@@ -24,6 +24,7 @@ from qterm.lab.tune.sampling import propose
 from qterm.lab.tune.trials import Evaluator
 from qterm.lab.views.pages import pages_or_plain
 from qterm.lab.views.study import show_study
+from qterm.support.files import user_path
 from qterm.support.progress import Progress, count, log, no_progress
 
 
@@ -59,7 +60,7 @@ def run_studies(command: Command, progress: Progress = no_progress) -> EndedStud
                     watcher.start_job(number, job.config)
             study = _run(study, entry, Evaluator(plan, planner, pool), tuning, writer, progress)
             ended.append(study)
-            if path := save_method(study, plan.method, Path(tuning.folder).expanduser()):
+            if path := save_method(study, plan.method, user_path(tuning.folder)):
                 files[study.id] = path
             if watcher:
                 for number, job in numbered.items():

@@ -149,7 +149,10 @@ def _objective(chosen: Measure | None, members: Sequence[StudyJob]) -> Measure:
         if lacking := [key for key in chosen.keys if key not in found]:
             raise InputError(f"{name} counts no {lacking[0]}, only {', '.join(found)}.")
         if chosen.is_cost and not chosen.has_floor and chosen.of(start) == 0:
-            raise InputError(f"{chosen.key} is 0 for {name}, so it cannot tell the trials apart.")
+            raise InputError(
+                f"{chosen.key} is 0 for {name} with its default parameters, but a study compares "
+                "costs by their ratios. Choose another tune.objective, or a sum of counts."
+            )
     return chosen
 
 

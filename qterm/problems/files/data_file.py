@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qterm.errors import InputError
+from qterm.support.files import user_path
 from qterm.support.limits import Unsupported, by, check_bytes, check_shape, naming
 
 Array: TypeAlias = np.ndarray | sparse.sparray  # of any shape and type
@@ -66,7 +67,7 @@ class DataFile:
     @classmethod
     def read(cls, path: Path) -> "DataFile":
         """Read a file. All the problems of a sweep share one copy of the same bytes."""
-        path = path.expanduser()
+        path = user_path(path)
         with naming(str(path)):
             if path.is_dir():
                 raise InputError("it is a folder. Name a file in it.")

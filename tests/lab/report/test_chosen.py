@@ -179,6 +179,14 @@ def test_a_curve_is_the_median_of_the_starts():
     np.testing.assert_allclose(numbers["y"], norms.median()[numbers["x"].astype(int)])
 
 
+def test_ripples_are_drawn_as_thick_as_any_line_and_only_a_zigzag_is_thin():
+    settings = {"problem.n": 30, "problem.kappa": 1e3, "starts": 1, "tol": 0, "max_iter": 300}
+    sweep = qterm.lab.run(["gd", "fista", "bb1"], "set3", settings=settings | {"curves": ["f"]})
+    [axes] = sweep.plot(x="iterations", y="f_gap").axes
+    gd, fista, bb1 = (line.get_linewidth() for line in axes.lines[:3])
+    assert gd == fista > bb1
+
+
 def test_a_curve_against_a_weighted_sum_of_counts():
     figure, numbers = plotted("race", x="3*gradient_calls+f_calls", best_over="method.step")
     assert legend(figure) == ["GD (step = 1/L)", "FISTA (step = 1/L)"]

@@ -14,7 +14,7 @@ from qterm.lab.analysis.results import Results
 from qterm.lab.analysis.style import HouseStyle, read_style
 from qterm.lab.model.measures import ITERATIONS
 from qterm.lab.report import listings, tables
-from qterm.lab.report.latex import table_latex
+from qterm.lab.report.latex import escape, table_latex
 from qterm.lab.report.plotting import in_style
 from qterm.lab.report.sweep import sweep_document
 from qterm.lab.report.writing import write_report
@@ -127,3 +127,12 @@ def test_long_and_wide_tables_break_and_keep_their_type(tmp_path, options):
     assert {f"{1000 * n + r}.0" for r, n in grid} <= set(re.findall(r"\d+\.0", text))
     assert "Continued" in text and "resizebox" not in source
     assert r"\begin{table}" in table_latex(found[1])  # a narrow one stays in its column
+
+
+def test_the_gap_is_set_as_mathematics():
+    assert escape("f − f* of f") == "$f - f^*$ of f"
+
+
+def test_a_path_that_begins_like_an_unknown_users_home_is_an_ordinary_one():
+    with pytest.raises(InputError, match="Cannot read the style ~nobody-here"):
+        read_style("~nobody-here/style.yaml")
