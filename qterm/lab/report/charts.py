@@ -31,7 +31,7 @@ from qterm.lab.report.plotting import (
 )
 from qterm.support.arrays import Vector
 
-GUIDE: Style = {"color": "0.35", "linewidth": 0.6}
+GUIDE: Style = {"color": "0.35", "linewidth": 0.6, "zorder": 1.8}  # under every line
 MOST_TURNS = 40  # of a line that is drawn thick, such as the ripples of a method with momentum
 MOST_REMARKS = 6  # for more panels, only the caption has them
 

@@ -96,10 +96,9 @@ class ChosenTable:
             indices.append(index if index.nlevels > 1 else index.get_level_values(0))
         found = {at[:2]: pivot.estimate(p, self.measure) for at, p in pivot.cells.items()}
         numbers = {at: estimate.value for at, estimate in found.items()}
-        if marked := [
-            f"{c.label} on {r.label}" for (r, c), e in found.items() if e.marks.strip(SHARED)
-        ]:
-            log.warning(f"Some starts did not succeed, or are in doubt: see {listed(marked, 3)}.")
+        marked = [at for at, estimate in found.items() if estimate.marks.strip(SHARED)]
+        if names := [" on ".join(filter(None, [c.label, r.label])) for r, c in marked]:
+            log.warning(f"Some starts did not succeed, or are in doubt: see {listed(names, 3)}.")
         rows = [[numbers.get((r, c)) for c in pivot.inner_headings] for r in pivot.outer_headings]
         return pandas.DataFrame(rows, *indices, dtype=float)
 

@@ -102,7 +102,7 @@ def grid_table(
     cells = [[grid[r, c].cell if (r, c) in grid else Cell(DASH) for c in columns] for r in rows]
     caption = with_notes(caption, notes, (cell for row in cells for cell in row))
     caption += "" if is_fair else " Where the methods met different starts, none is in bold."
-    titles = [column.label for column in columns]
+    titles = [column.label or "Value" for column in columns]
     problems = len(rows) - bool(total_text)
     if pivot.is_default and len(columns) > MOST_COLUMNS >= problems:
         turned = [[Cell(title), *row] for title, *row in zip(titles, *cells, strict=True)]

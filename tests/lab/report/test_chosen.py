@@ -147,6 +147,11 @@ def test_a_setting_that_the_selection_fixes_makes_no_column():
     assert table.index.tolist() == ["set1", "set3"]
 
 
+def test_a_lone_column_has_a_heading(qterm_):
+    printed = qterm_("table sweep=kappa rows=method pool=problem").out
+    assert printed.split()[:2] == ["Method", "Value"]
+
+
 def test_a_parameter_as_x_and_another_as_the_lines():
     _, numbers = plotted("tau", x="method.tau", lines="method.r", where={"method.name": "alg1"})
     means = solves("tau").groupby(["method.r", "method.tau"])["iterations"].mean()
