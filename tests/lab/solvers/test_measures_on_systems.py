@@ -59,9 +59,14 @@ def solves(method, **keys):
     return solver.run(instances, config)
 
 
-@pytest.mark.parametrize("keys", [{}, {"stop": "f"}, {"tol": 0, "max_evaluations": 20}])
+@pytest.mark.parametrize(
+    "keys", [{"tol": 0.02}, {"stop": "f", "tol": 1e-3}, {"tol": 0, "max_evaluations": 20}]
+)
 def test_the_same_steps_cost_the_same_as_a_rule_and_as_a_method(keys):
-    rule, method = (solves(kind, **keys)[0].outcome.values for kind in ("cg", PlainCG))
+    """The solves are short, as rounding parts any two codes of CG after some 25 steps here."""
+    both = [solves(kind, **keys)[0] for kind in ("cg", PlainCG)]
+    np.testing.assert_allclose(*(solve.curve.gradient_norms for solve in both), rtol=1e-6)
+    rule, method = (solve.outcome.values for solve in both)
     steps = 19 if "max_evaluations" in keys else method["iterations"]
     assert rule["iterations"] == method["iterations"] == steps
     assert [rule[key] for key in COUNTS] == [steps + 1, 0, steps + 1, 0, 0]
