@@ -13,8 +13,8 @@ from qterm.errors import InputError
 from qterm.support.arrays import Vector
 from qterm.support.bounds import Box
 from qterm.support.checks import as_array
-from qterm.support.jit import compiled
-from qterm.support.loops import clip, largest
+from qterm.support.jit import compiled, compiled_with_sums
+from qterm.support.loops import as_written, clip, size_bits
 from qterm.support.rounding import EPSILON
 
 _PROJECTION_ERROR = 1e-7  # PyProximal projects onto the simplex by bisection, to 1e-8
@@ -113,7 +113,7 @@ class CheckedTerm:
         """Return h(x). What the prox has returned is in h's domain, however inexact it is."""
         if self.l1 is not None:
             is_outside = len(self._box.lower) and (self._box.project(x) != x).any()
-            return math.inf if is_outside else float(np.abs(x) @ self.l1)
+            return math.inf if is_outside else _l1_value(x, self.l1)
         if (data := x.tobytes()) != self._last[0]:  # a method and the test ask at the same points
             self._last = data, self.answer(x)
         value = self._last[1]
@@ -189,6 +189,13 @@ class CheckedTerm:
                 break
         return mapping, t
 
+    def mapping_sizes(self, x: Vector, g: Vector, change: float) -> tuple[float, float]:
+        """Return the gradient mapping's largest entry, and the square of its norm."""
+        if self.l1 is not None:
+            return _l1_sizes(x, g, self.l1, self._box.lower, self._box.upper)
+        mapping = self.gradient_mapping(x, g, change)[0]
+        return largest_entry(mapping), float(np.vdot(mapping, mapping))
+
     def hides_a_slope(self, x: Vector, g: Vector, t: float, tolerance: float) -> bool:
         """Tell whether the gradient mapping is well above the tolerance for the shorter step t.
 
@@ -221,13 +228,48 @@ class CheckedTerm:
 def _l1_mapping(
     x: Vector, g: Vector, weights: Vector, lower: Vector, upper: Vector, out: Vector
 ) -> float:
-    """Write L1's gradient mapping, in a form in which nothing cancels, and return its step."""
-    t = max(_L1_REACH * largest(x) / max(largest(g), largest(weights), 1e-150), 1e-300)
+    """Write L1's gradient mapping, and return its step."""
+    t = _l1_step(x, g, weights)
     for i in range(len(x)):
-        out[i] = clip(x[i] * (1 / t), g[i] - weights[i], g[i] + weights[i])
-    for i in range(len(lower)):
-        out[i] = clip(out[i], (x[i] - upper[i]) / t, (x[i] - lower[i]) / t)
+        out[i] = _l1_entry(x, g, weights, lower, upper, t, i)
     return t
+
+
+@compiled_with_sums
+def _l1_sizes(
+    x: Vector, g: Vector, weights: Vector, lower: Vector, upper: Vector
+) -> tuple[float, float]:
+    t, bits, squares = _l1_step(x, g, weights), 0, 0.0
+    for i in range(len(x)):
+        entry = _l1_entry(x, g, weights, lower, upper, t, i)
+        bits, squares = max(bits, size_bits(entry)), squares + entry * entry
+    return np.int64(bits).view(np.float64), squares
+
+
+@compiled_with_sums
+def _l1_value(x: Vector, weights: Vector) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += weights[i] * abs(x[i])
+    return total
+
+
+@as_written
+def _l1_step(x: Vector, g: Vector, weights: Vector) -> float:
+    size, slope = 0, size_bits(1e-150)
+    for i in range(len(x)):
+        size, slope = max(size, size_bits(x[i])), max(slope, size_bits(g[i]), size_bits(weights[i]))
+    ratio = np.int64(size).view(np.float64) / np.int64(slope).view(np.float64)
+    return max(_L1_REACH * ratio, 1e-300)
+
+
+@as_written
+def _l1_entry(
+    x: Vector, g: Vector, weights: Vector, lower: Vector, upper: Vector, t: float, i: int
+) -> float:
+    """Return an entry of L1's gradient mapping, in a form in which nothing cancels."""
+    entry = clip(x[i] * (1 / t), g[i] - weights[i], g[i] + weights[i])
+    return clip(entry, (x[i] - upper[i]) / t, (x[i] - lower[i]) / t) if len(lower) else entry
 
 
 def check_term(term: object, n: int, has_bounds: bool) -> None:

@@ -15,7 +15,7 @@ from qterm.smooth.stopping import out_of_evaluations
 from qterm.support.arrays import Indices, Vector, norm
 from qterm.support.bounds import Box
 from qterm.support.rounding import EPSILON, NOISE_MARGIN
-from qterm.terms import CheckedTerm, largest_entry
+from qterm.terms import CheckedTerm
 
 Function = Callable[..., Any]  # whatever it returns is checked
 Jacobian = Function | bool | str | None
@@ -192,7 +192,7 @@ class Objective:
 
     def feasible(self, x: Vector) -> Vector:
         """Return x, or its projection if it is outside the bounds or the term's set."""
-        x = self.box.project(x)
+        x = np.array(self.box.project(x))  # as compiled terms take no strided or read-only x
         return self.term.prox(x, 1.0) if self.term and self.term(x) == math.inf else x
 
     def projected_gradient(self, x: Vector, g: Vector) -> Vector:
@@ -260,9 +260,8 @@ class Objective:
         """Give a point its h and the sizes of its gradient mapping, after this change in g."""
         assert self.term
         point.h = self.term(point.x)
-        mapping = self.term.gradient_mapping(point.x, point.g, change)[0]
-        point.largest = largest_entry(mapping)
-        point.free_squared = point.projected_squared = float(np.vdot(mapping, mapping))
+        point.largest, squared = self.term.mapping_sizes(point.x, point.g, change)
+        point.free_squared = point.projected_squared = squared
 
     def move(self, point: Point, alpha: float, trial: Point) -> Vector:
         """Set the trial's x to prox(x − αg, α), and return a copy."""

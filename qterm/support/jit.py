@@ -158,7 +158,7 @@ def _specialised(function: Callable[..., object], *shape: type | int) -> Any:
     return _compile(function, f"{short}_{CORE_DIGEST}")
 
 
-def _compile(function: Callable[..., object], suffix: str, **options: bool) -> Any:
+def _compile(function: Callable[..., object], suffix: str, **options: object) -> Any:
     settings: Any = _OPTIONS | options
     dispatcher = numba.njit(renamed(function, suffix), **settings)
     enable_cache(dispatcher, dispatcher.py_func)
@@ -176,6 +176,11 @@ def unchecked(function: F, *examples: object) -> F:
     A call then skips finding their types, which is slow for named tuples.
     """
     return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, examples))))
+
+
+def compiled_with_sums(function: F) -> F:
+    """Compile as `compiled` does, and let its sums be reordered, so that they vectorise."""
+    return _compile(function, CORE_DIGEST, fastmath={"reassoc"})
 
 
 def compiled_with_blas(function: F) -> F:
